@@ -1,0 +1,3 @@
+//! Measures the node beside its peers.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Drives a real cluster through kubectl and helm.

@@ -1,0 +1,1 @@
+//! Bus messages, gossip, epochs, elections and routing.

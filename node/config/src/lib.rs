@@ -1,0 +1,1 @@
+//! One directive table and its parser.

@@ -1,0 +1,1 @@
+//! One node with no I/O.

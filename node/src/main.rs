@@ -1,0 +1,3 @@
+//! A Redis-compatible server.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The keyspace, value types, expiry, eviction and the snapshot walk.

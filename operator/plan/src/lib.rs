@@ -1,0 +1,1 @@
+//! From observed state to the next steps.

@@ -1,0 +1,3 @@
+//! Runs RedisCluster resources on Kubernetes.
+
+fn main() {}
