@@ -1,0 +1,23 @@
+# The one image: the node and the operator, statically linked, and nothing else.
+ARG BUILDER=rust:1.95-bookworm
+
+FROM ${BUILDER} AS build
+WORKDIR /src
+COPY . .
+ENV CARGO_HOME=/cache/cargo CARGO_TARGET_DIR=/cache/target RUSTFLAGS="-C target-feature=+crt-static"
+# Cargo judges freshness by file times, which say nothing when the cache was filled from another checkout: hence the
+# touch. Naming the target keeps RUSTFLAGS away from procedural macros, which can't be static.
+RUN --mount=type=cache,id=slotwise,target=/cache,sharing=locked \
+    find . -type f -exec touch {} + \
+    && target=$(rustc --print host-tuple) \
+    && cargo build --release --locked --target "$target" -p slotwise-node -p slotwise-operator \
+    && cd "$CARGO_TARGET_DIR/$target/release" \
+    && install --strip -D -t /out slotwise-node slotwise-operator
+
+FROM scratch
+LABEL org.opencontainers.image.title=slotwise org.opencontainers.image.licenses=Apache-2.0
+COPY --from=build /out/ /usr/local/bin/
+ENV PATH=/usr/local/bin
+USER 65532:65532
+EXPOSE 6379 16379 9121
+ENTRYPOINT ["/usr/local/bin/slotwise-node"]
