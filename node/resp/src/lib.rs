@@ -1,1 +1,14 @@
 //! The client protocol, and the mapping from keys to slots.
+
+pub mod glob;
+pub mod number;
+mod reply;
+mod request;
+mod slot;
+mod value;
+pub mod words;
+
+pub use reply::{Deferred, Protocol, Reply};
+pub use request::{Limits, MAX_INLINE_BYTES, Parsed, ProtocolError, RequestParser, encode_command};
+pub use slot::{Slot, SlotSet, hash_tag};
+pub use value::{MalformedReply, Value};

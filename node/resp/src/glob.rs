@@ -1,0 +1,99 @@
+//! The patterns of KEYS, PSUBSCRIBE, ACL and CONFIG GET: `*`, `?`, `[a-z]`, `[^a]` and `\` to escape.
+//!
+//! A match takes no memory, and at most the pattern's length times the text's length in steps.
+
+pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    matches_folded(pattern, text, |byte| byte)
+}
+
+pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
+    matches_folded(pattern, text, |byte| byte.to_ascii_lowercase())
+}
+
+/// Whether the pattern can match anything but its own text.
+pub fn is_pattern(pattern: &[u8]) -> bool {
+    pattern.iter().any(|byte| b"*?[\\".contains(byte))
+}
+
+fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 + Copy) -> bool {
+    // Only the latest star is ever tried again: whatever an earlier one could take, this one can take too.
+    let mut after_star: Option<(&[u8], &[u8])> = None;
+    while let Some((&byte, rest_of_text)) = text.split_first() {
+        if let [b'*', rest @ ..] = pattern {
+            if rest.is_empty() {
+                return true;
+            }
+            pattern = rest;
+            after_star = Some((pattern, text));
+        } else if let Some(rest) = take_one(pattern, fold(byte), fold) {
+            (pattern, text) = (rest, rest_of_text);
+        } else if let Some((retry, [_, shorter @ ..])) = after_star {
+            (pattern, text) = (retry, shorter);
+            after_star = Some((pattern, text));
+        } else {
+            return false;
+        }
+    }
+    pattern.iter().all(|&byte| byte == b'*')
+}
+
+/// What follows the pattern's first element, if that element accepts `byte`.
+fn take_one(pattern: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> Option<&[u8]> {
+    let (accepted, rest) = match pattern {
+        [] => return None,
+        [b'?', rest @ ..] => (true, rest),
+        [b'[', b'^', class @ ..] => {
+            let (found, rest) = search_class(class, byte, fold);
+            (!found, rest)
+        }
+        [b'[', class @ ..] => search_class(class, byte, fold),
+        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (fold(*literal) == byte, rest),
+    };
+    accepted.then_some(rest)
+}
+
+/// A class that is never closed runs to the end of the pattern.
+fn search_class(mut class: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> (bool, &[u8]) {
+    let mut found = false;
+    loop {
+        let (one, other, rest) = match class {
+            [] => return (found, class),
+            [b']', rest @ ..] => return (found, rest),
+            [b'\\', literal, rest @ ..] => (literal, literal, rest),
+            [one, b'-', other, rest @ ..] => (one, other, rest),
+            [literal, rest @ ..] => (literal, literal, rest),
+        };
+        found |= (fold(*one.min(other))..=fold(*one.max(other))).contains(&byte);
+        class = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_element_accepts_what_it_should() {
+        let cases = [
+            ("h?llo", "hello", "hllo"),
+            ("h*llo", "hllo", "hello!"),
+            ("*a*b", "xaxab", "xaxba"),
+            ("h[ae]llo", "hallo", "hillo"),
+            ("h[^e]llo", "hallo", "hello"),
+            ("[c-a]", "b", "d"),
+            (r"a\*", "a*", "ab"),
+            (r"[\]]", "]", "\\"),
+            ("a[bc", "ab", "a["),
+        ];
+        for (pattern, accepted, refused) in cases {
+            assert!(matches(pattern.as_bytes(), accepted.as_bytes()), "{pattern} on {accepted}");
+            assert!(!matches(pattern.as_bytes(), refused.as_bytes()), "{pattern} on {refused}");
+        }
+        assert!(matches_ignoring_case(b"MAX[L-N]*", b"maxmemory"));
+    }
+
+    #[test]
+    fn many_stars_do_not_take_exponential_time() {
+        assert!(!matches(format!("{}b", "a*".repeat(500)).as_bytes(), &[b'a'; 2000]));
+    }
+}
