@@ -1,0 +1,104 @@
+//! The servers that can be started: ours, and the real peers.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    Redis62,
+    /// The oracle.
+    Redis72,
+    Redis74,
+    Redis8,
+    Valkey9,
+}
+
+impl Peer {
+    pub const ALL: [Peer; 5] = [Peer::Redis62, Peer::Redis72, Peer::Redis74, Peer::Redis8, Peer::Valkey9];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Peer::Redis62 => "Redis 6.2",
+            Peer::Redis72 => "Redis 7.2",
+            Peer::Redis74 => "Redis 7.4",
+            Peer::Redis8 => "Redis 8",
+            Peer::Valkey9 => "Valkey 9",
+        }
+    }
+
+    fn folder(self) -> &'static str {
+        match self {
+            Peer::Redis62 => "redis62",
+            Peer::Redis72 => "redis72",
+            Peer::Redis74 => "redis74",
+            Peer::Redis8 => "redis8",
+            Peer::Valkey9 => "valkey",
+        }
+    }
+
+    pub fn is_installed(self) -> bool {
+        self.find("redis-server").is_some()
+    }
+
+    /// One of its programs, such as `redis-cli` or `redis-check-rdb`.
+    #[track_caller]
+    pub fn tool(self, name: &str) -> PathBuf {
+        let Some(path) = self.find(name) else {
+            let (peer, folder) = (self.name(), self.folder());
+            panic!("{name} of {peer} is not in {:?}: install it with `scripts/install {folder}`", homes());
+        };
+        path
+    }
+
+    fn find(self, name: &str) -> Option<PathBuf> {
+        homes().iter().map(|home| home.join(self.folder()).join("bin").join(name)).find(|path| path.exists())
+    }
+}
+
+/// Where `scripts/install` puts peers: for root, and for anyone else.
+fn homes() -> Vec<PathBuf> {
+    if let Some(chosen) = env::var_os("PEERS") {
+        return vec![chosen.into()];
+    }
+    let user_cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
+    [Some("/var/cache".into()), user_cache].into_iter().flatten().map(|cache| cache.join("peers")).collect()
+}
+
+/// A server binary. Made from a [`Peer`], or from the path of ours.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub(crate) path: PathBuf,
+    pub(crate) peer: Option<Peer>,
+}
+
+impl Program {
+    pub fn name(&self) -> &'static str {
+        self.peer.map_or("slotwise", Peer::name)
+    }
+}
+
+impl From<Peer> for Program {
+    #[track_caller]
+    fn from(peer: Peer) -> Program {
+        Program { path: peer.tool("redis-server"), peer: Some(peer) }
+    }
+}
+
+impl From<&Path> for Program {
+    fn from(path: &Path) -> Program {
+        // Servers start in their own folder, where a relative path would mean something else.
+        Program { path: std::path::absolute(path).expect("a path to a server"), peer: None }
+    }
+}
+
+impl From<&str> for Program {
+    fn from(path: &str) -> Program {
+        Path::new(path).into()
+    }
+}
+
+impl From<&Program> for Program {
+    fn from(program: &Program) -> Program {
+        program.clone()
+    }
+}
