@@ -44,7 +44,9 @@ impl<V: Clone> IdMap<V> {
 
     pub fn insert(&mut self, id: StreamId, value: V) -> Option<V> {
         match self.find(id) {
-            (run, Ok(index)) => return Some(std::mem::replace(&mut Arc::make_mut(&mut self.runs[run])[index].1, value)),
+            (run, Ok(index)) => {
+                return Some(std::mem::replace(&mut Arc::make_mut(&mut self.runs[run])[index].1, value));
+            }
             (run, Err(_)) if run == self.runs.len() => match self.runs.back_mut().filter(|tail| tail.len() < RUN_LEN) {
                 Some(tail) => Arc::make_mut(tail).push((id, value)),
                 None => self.runs.push_back(Arc::new(vec![(id, value)])),

@@ -52,7 +52,8 @@ fn log_behaves_as_an_ordered_map_and_clones_stay_frozen() {
                     assert_eq!(log.delete(id), model.remove(&id).is_some(), "seed {seed}");
                 }
                 17 => {
-                    let keep = if rng.bool() { Keep::MaxLen(rng.u64(..40)) } else { Keep::MinId(near(&mut rng, last_id)) };
+                    let keep =
+                        if rng.bool() { Keep::MaxLen(rng.u64(..40)) } else { Keep::MinId(near(&mut rng, last_id)) };
                     let (before, expected) = (model.len(), log.needs_trim(keep, Precision::Exact));
                     match keep {
                         Keep::MaxLen(len) => (len as usize..before).for_each(|_| _ = model.pop_first()),
