@@ -1,3 +1,89 @@
-//! Measures the node beside its peers.
+//! Measures the node beside its peers, in one run on loopback. Only the figures of one run can be compared.
 
-fn main() {}
+mod chart;
+mod report;
+mod rows;
+mod subject;
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use slotwise_testkit::{Peer, Program};
+
+use crate::report::Comparison;
+use crate::rows::Row;
+use crate::subject::Subject;
+
+const PEERS: [Peer; 3] = [Peer::Redis72, Peer::Redis8, Peer::Valkey9];
+
+/// Measures slotwise-node beside each installed peer, and prints a Markdown table. Run it on a quiet machine.
+#[derive(Parser)]
+struct Options {
+    /// The slotwise-node binary
+    node: PathBuf,
+    /// Rows or groups of rows, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<String>,
+    /// How often each row is measured; the servers take turns
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// Multiplies every number of keys and requests
+    #[arg(long, default_value_t = 1.0)]
+    scale: f64,
+    /// Connections in the cpu rows
+    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
+    connections: u16,
+    /// Also draws the results in this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    ensure!(options.node.is_file(), "there is no file {}", options.node.display());
+    ensure!((0.001..=100.0).contains(&options.scale), "--scale must be from 0.001 to 100");
+    let rows = rows::select(&options.rows)?;
+
+    let peers = PEERS.into_iter().filter(|peer| peer.is_installed()).map(Program::from);
+    let subjects: Vec<_> = [Program::from(options.node.as_path())]
+        .into_iter()
+        .chain(peers)
+        .map(|program| Subject { program, scale: options.scale, connections: options.connections })
+        .collect();
+    let names: Vec<_> = subjects.iter().map(|subject| subject.program.name()).collect();
+
+    println!("{}", report::heading(&names));
+    let mut results = Vec::new();
+    for row in &rows {
+        for comparison in compare(row, &subjects, options.rounds)? {
+            println!("{}", comparison.table_line(row.name));
+            results.push(comparison);
+        }
+    }
+    println!("\nMedians; ± is half the range over the rounds. The last columns are our figure over the peer's.");
+    if let Some(path) = &options.chart {
+        fs::write(path, chart::draw(&names, &results)).with_context(|| format!("writing {}", path.display()))?;
+    }
+    Ok(())
+}
+
+fn compare(row: &Row, subjects: &[Subject], rounds: u16) -> Result<Vec<Comparison>> {
+    let mut comparisons: Vec<Comparison> = Vec::new();
+    for round in 0..usize::from(rounds.min(row.most_rounds)) {
+        // Each round starts with another server, so that none always follows the same one.
+        for index in (0..subjects.len()).map(|turn| (turn + round) % subjects.len()) {
+            let subject = &subjects[index];
+            let figures =
+                (row.measure)(subject).with_context(|| format!("{} on {}", row.name, subject.program.name()))?;
+            for (position, figure) in figures.into_iter().enumerate() {
+                if position == comparisons.len() {
+                    comparisons.push(Comparison::new(&figure, subjects.len()));
+                }
+                comparisons[position].samples[index].push(figure.value);
+            }
+        }
+    }
+    Ok(comparisons)
+}

@@ -1,1 +1,25 @@
-//! Drives a real cluster through kubectl and helm.
+//! Drives real clusters as a user would: kubectl, helm, redis-py and redis-cli. The demo and the tests share it.
+//!
+//! Like the test kit, it panics when something is not as it should be, with a message that says what.
+
+mod application;
+mod deployment;
+mod kubectl;
+mod kubernetes;
+mod local;
+mod shell;
+mod soundness;
+mod story;
+
+pub use application::{Application, Audit, Traffic};
+pub use deployment::{Access, Deployment, Shape, Status};
+pub use kubectl::Kubectl;
+pub use kubernetes::{Kubernetes, Namespace, Resource};
+pub use local::LocalProcesses;
+pub use soundness::{assert_whole, examine, nodes, wait_whole};
+pub use story::Story;
+
+use std::time::Duration;
+
+/// How long any one change may take. Only a failing run waits this long.
+pub const LONGEST_CHANGE: Duration = Duration::from_secs(300);

@@ -55,13 +55,21 @@ impl Peer {
     }
 }
 
-/// Where `scripts/install` puts peers: for root, and for anyone else.
+/// The Python that has the client libraries of `e2e/requirements.txt`.
+#[track_caller]
+pub fn python() -> PathBuf {
+    let installed = cached("slotwise/python/bin/python3").into_iter().find(|path| path.exists());
+    installed.expect("Python's client libraries are missing: install them with `scripts/install python`")
+}
+
 fn homes() -> Vec<PathBuf> {
-    if let Some(chosen) = env::var_os("PEERS") {
-        return vec![chosen.into()];
-    }
+    env::var_os("PEERS").map_or_else(|| cached("peers"), |chosen| vec![chosen.into()])
+}
+
+/// Where `scripts/install` puts something: for root, and for anyone else.
+fn cached(path: &str) -> Vec<PathBuf> {
     let user_cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
-    [Some("/var/cache".into()), user_cache].into_iter().flatten().map(|cache| cache.join("peers")).collect()
+    [Some("/var/cache".into()), user_cache].into_iter().flatten().map(|cache| cache.join(path)).collect()
 }
 
 /// A server binary. Made from a [`Peer`], or from the path of ours.

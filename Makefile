@@ -1,0 +1,29 @@
+# The entry points. Each installs what it needs; docs/testing.md has the details.
+
+.PHONY: help demo test lint soak bench dist
+
+help:
+	@echo 'make demo [ON=kind|lab|local|context]            install, scale under load, kill a primary, check every write'
+	@echo 'make test [PART=local|kubernetes [ONLY=name]]    lint, local tests, then tests on a real Kubernetes'
+	@echo 'make lint                                        rustfmt, shellcheck, ruff, helm lint, clippy'
+	@echo 'make soak [PART=name]                            the long tests'
+	@echo 'make bench [ROWS=get,set,memory] [ROUNDS=3]      the node beside Redis and Valkey'
+	@echo 'make dist                                        the image archive, the binaries and the chart, in dist/'
+
+demo:
+	@scripts/demo
+
+test:
+	@scripts/test "$${PART:-all}" "$${ONLY:-}"
+
+lint:
+	@scripts/lint
+
+soak:
+	@scripts/test soak "$${PART:-}"
+
+bench:
+	@scripts/bench $${ROWS:+--rows "$$ROWS"} $${ROUNDS:+--rounds "$$ROUNDS"} $${CHART:+--chart "$$CHART"}
+
+dist:
+	@scripts/dist

@@ -1,0 +1,124 @@
+//! Operations for each second of the server's processor time, which is what a pod is billed by.
+
+use anyhow::{Result, ensure};
+use slotwise_testkit::Cluster;
+
+use super::Row;
+use crate::report::Figure;
+use crate::subject::{MILLION, Subject, cpu_seconds, fill, fill_strings, load};
+
+const GET: &str = "GET key:__rand_int__";
+const SET: &str = "-d 32 SET key:__rand_int__ __data__";
+const MSET: &str = "-d 16 MSET {__rand_1st__}a __data__ {__rand_1st__}b __data__ {__rand_1st__}c __data__ \
+                    {__rand_1st__}d __data__";
+const SCRIPT: &str = "return redis.call('GET', KEYS[1])";
+const BIG_VALUE_BYTES: usize = 16 * 1024;
+
+#[derive(Clone, Copy)]
+enum Start {
+    Empty,
+    Strings { bytes: usize },
+    Lists,
+    Script,
+    ReplicaAndAof,
+}
+
+#[derive(Clone, Copy)]
+struct Workload {
+    title: &'static str,
+    start: Start,
+    /// How many values `__rand_int__` takes.
+    keys: u64,
+    requests: u64,
+    pipeline: u32,
+    command: &'static str,
+}
+
+pub fn rows() -> Vec<Row> {
+    let empty = |title, keys, command| Workload {
+        title,
+        start: Start::Empty,
+        keys,
+        requests: 1_500_000,
+        pipeline: 32,
+        command,
+    };
+    let strings = |title, command| Workload {
+        start: Start::Strings { bytes: 32 },
+        requests: 3 * MILLION,
+        ..empty(title, MILLION, command)
+    };
+    let single = |title, command| Workload { requests: 200_000, pipeline: 1, ..strings(title, command) };
+    let big = |title, command| Workload {
+        start: Start::Strings { bytes: BIG_VALUE_BYTES },
+        keys: 10_000,
+        ..single(title, command)
+    };
+    let workloads = [
+        ("get", strings("GET", GET)),
+        ("set", strings("SET", SET)),
+        ("incr", empty("INCR", MILLION, "INCR n:__rand_int__")),
+        ("hset", empty("HSET", 100_000, "-d 16 HSET h:__rand_int__ field __data__")),
+        ("lpush", empty("LPUSH", 1000, "-d 16 LPUSH l:__rand_int__ __data__")),
+        (
+            "lrange",
+            Workload {
+                start: Start::Lists,
+                requests: 200_000,
+                ..empty("LRANGE of 100", 1000, "LRANGE l:__rand_int__ 0 99")
+            },
+        ),
+        ("sadd", empty("SADD", MILLION, "SADD set m:__rand_int__")),
+        ("zadd", Workload { requests: 750_000, ..empty("ZADD", 100_000, "ZADD zset __rand_int__ m:__rand_int__") }),
+        ("mset", Workload { requests: 750_000, ..empty("MSET of 4", 250_000, MSET) }),
+        ("xadd", empty("XADD", 1000, "-d 16 XADD s:__rand_int__ * field __data__")),
+        (
+            "evalsha",
+            Workload {
+                start: Start::Script,
+                requests: 500_000,
+                ..strings("EVALSHA of a GET", "EVALSHA __sha__ 1 key:__rand_int__")
+            },
+        ),
+        (
+            "set-replicated",
+            Workload { start: Start::ReplicaAndAof, ..empty("SET with a replica and the AOF", MILLION, SET) },
+        ),
+        ("get-single", single("GET", GET)),
+        ("set-single", single("SET", SET)),
+        ("get-16k", big("GET of 16 KiB", GET)),
+        ("set-16k", big("SET of 16 KiB", "-d 16384 SET key:__rand_int__ __data__")),
+    ];
+    workloads.into_iter().map(|(name, workload)| Row::new(name, move |subject| workload.measure(subject))).collect()
+}
+
+impl Workload {
+    fn measure(&self, subject: &Subject) -> Result<Vec<Figure>> {
+        let (keys, requests) = (subject.scaled(self.keys), subject.scaled(self.requests));
+        let cluster = match self.start {
+            Start::ReplicaAndAof => Cluster::start(&subject.program, 1, 1, "--appendonly yes"),
+            _ => subject.start(""),
+        };
+        let server = &cluster[0];
+        let mut command = self.command.to_owned();
+        match self.start {
+            Start::Empty | Start::ReplicaAndAof => {}
+            Start::Strings { bytes } => fill_strings(server, keys, bytes)?,
+            Start::Lists => fill(server, keys, &format!("-d 16 RPUSH l:__rand_int__{}", " __data__".repeat(100)))?,
+            Start::Script => {
+                fill_strings(server, keys, 32)?;
+                command = command.replace("__sha__", &server.client().text(["SCRIPT", "LOAD", SCRIPT]));
+            }
+        }
+
+        let before = cpu_seconds(server.pid())?;
+        load(server, requests, &format!("-c {} -P {} -r {keys} {command}", subject.connections, self.pipeline))?;
+        cluster.nodes[1..].iter().for_each(|replica| replica.wait_in_sync_with(server));
+        let seconds = cpu_seconds(server.pid())? - before;
+        ensure!(seconds > 0.0, "it took too little time to measure: raise --scale");
+
+        let manner = if self.pipeline == 1 { "no pipeline".into() } else { format!("pipeline {}", self.pipeline) };
+        let label = format!("{}, {manner}: thousands a CPU-second", self.title);
+        Ok(vec![Figure::gain(label, requests as f64 / seconds / 1000.0)])
+    }
+}

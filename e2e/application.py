@@ -1,0 +1,136 @@
+"""An ordinary application: redis-py's cluster client with its defaults, remembering every write that was acknowledged.
+
+    application.py HOST PORT      with the password in REDISCLI_AUTH
+
+It reads one order a line (the public methods of Application) and answers each with a line of JSON.
+"""
+
+import itertools
+import json
+import os
+import random
+import sys
+import threading
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from redis.cluster import RedisCluster
+
+BATCH = 2000
+PAUSE_SECONDS = 0.001
+# Replication is asynchronous, so a crash may take the writes of its last moments with it.
+CRASH_WINDOW_SECONDS = 1.0
+
+
+@dataclass
+class Write:
+    value: str
+    acknowledged_at: float | None = None
+
+
+class Application:
+    def __init__(self, host: str, port: int) -> None:
+        self._address = {"host": host, "port": port}
+        self._password = os.environ["REDISCLI_AUTH"]
+        self._history: dict[str, list[Write]] = defaultdict(list)
+        self._crashes: list[tuple[float, float]] = []
+        self._serials = itertools.count()
+        self._loaded = 0
+        self._writing = False
+
+    def use_password(self, password: str) -> None:
+        self._password = password
+
+    def load(self, count: str) -> None:
+        self._loaded = int(count)
+        with self._connect() as client:
+            for first in range(0, self._loaded, BATCH):
+                writes = {f"key:{n}": Write(f"loaded {n}") for n in range(first, min(first + BATCH, self._loaded))}
+                pipeline = client.pipeline()
+                for key, write in writes.items():
+                    pipeline.set(key, write.value)
+                pipeline.execute()
+                for key, write in writes.items():
+                    write.acknowledged_at = time.monotonic()
+                    self._history[key].append(write)
+
+    def start(self) -> None:
+        self._writing = True
+        self._traffic = {"acknowledged": 0, "longest_gap_seconds": 0.0, "errors": Counter()}
+        self._writer = threading.Thread(target=self._write, args=[self._connect()], daemon=True)
+        self._writer.start()
+
+    def stop(self) -> dict:
+        self._writing = False
+        self._writer.join()
+        return self._traffic
+
+    def crashed(self, seconds_ago: str) -> None:
+        """A primary was killed at some moment in the last `seconds_ago`."""
+        now = time.monotonic()
+        self._crashes.append((now - float(seconds_ago) - CRASH_WINDOW_SECONDS, now))
+
+    def verify(self) -> dict:
+        keys, lost, lost_in_crash, present = list(self._history), [], 0, 0
+        with self._connect() as client:
+            for first in range(0, len(keys), BATCH):
+                pipeline = client.pipeline()
+                for key in keys[first : first + BATCH]:
+                    pipeline.get(key)
+                for key, value in zip(keys[first : first + BATCH], pipeline.execute(), strict=True):
+                    present += value is not None
+                    missing = self._missing(key, value)
+                    if missing is None or not all(map(self._in_crash, missing)):
+                        lost.append(f"{key} holds {value!r} after {self._history[key]}")
+                    else:
+                        lost_in_crash += len(missing)
+            stored = sum(client.dbsize(target_nodes=node) for node in client.get_primaries())
+        return {
+            "keys": present,
+            "strays": stored - present,
+            "lost": len(lost),
+            "examples": lost[:5],
+            "lost_in_crash": lost_in_crash,
+        }
+
+    def _connect(self) -> RedisCluster:
+        return RedisCluster(**self._address, password=self._password, decode_responses=True)
+
+    def _missing(self, key: str, value: str | None) -> list[Write] | None:
+        """The acknowledged writes that came after the one that gave `value`; None if none gave it."""
+        history = self._history[key]
+        values = [None, *(write.value for write in history)]
+        if value not in values:
+            return None
+        return [write for write in history[values.index(value) :] if write.acknowledged_at]
+
+    def _in_crash(self, write: Write) -> bool:
+        return any(start <= write.acknowledged_at <= end for start, end in self._crashes)
+
+    def _write(self, client: RedisCluster) -> None:
+        """Adds new keys and overwrites old ones in turn: while a slot moves, the two go to different nodes."""
+        traffic, last = self._traffic, time.monotonic()
+        while self._writing:
+            serial = next(self._serials)
+            key = f"new:{serial}" if serial % 2 else f"key:{random.randrange(max(self._loaded, 1))}"
+            write = Write(f"written {serial}")
+            self._history[key].append(write)
+            try:
+                client.set(key, write.value)
+            except Exception as error:  # noqa: BLE001 (whatever reaches the application counts)
+                traffic["errors"][repr(error)] += 1
+            else:
+                write.acknowledged_at = time.monotonic()
+                traffic["acknowledged"] += 1
+                traffic["longest_gap_seconds"] = max(traffic["longest_gap_seconds"], write.acknowledged_at - last)
+                last = write.acknowledged_at
+            time.sleep(PAUSE_SECONDS)
+        client.close()
+
+
+if __name__ == "__main__":
+    application = Application(sys.argv[1], int(sys.argv[2]))
+    for line in sys.stdin:
+        order, *arguments = line.split()
+        print(json.dumps(getattr(application, order)(*arguments)), flush=True)

@@ -1,0 +1,54 @@
+//! kubectl, in one namespace.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::shell::{or_fail, try_run};
+
+#[derive(Clone, Debug)]
+pub struct Kubectl {
+    pub namespace: String,
+}
+
+impl Kubectl {
+    /// `line` is split at spaces.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new("kubectl");
+        command.args(["--namespace", &self.namespace]).args(line.split_whitespace());
+        command
+    }
+
+    pub fn try_run(&self, line: &str) -> Result<String, String> {
+        try_run(&mut self.command(line), "")
+    }
+
+    #[track_caller]
+    pub fn run(&self, line: &str) -> String {
+        or_fail(self.try_run(line))
+    }
+
+    pub fn try_get(&self, what: &str) -> Result<Value, String> {
+        serde_json::from_str(&self.try_run(&format!("get {what} --output json"))?).map_err(|error| error.to_string())
+    }
+
+    #[track_caller]
+    pub fn get(&self, what: &str) -> Value {
+        or_fail(self.try_get(what))
+    }
+
+    /// Such as `pod/demo-0-0`, in order.
+    #[track_caller]
+    pub fn names(&self, what: &str) -> Vec<String> {
+        self.run(&format!("get {what} --output name")).lines().map(String::from).collect()
+    }
+
+    pub fn try_apply(&self, manifest: &Value) -> Result<String, String> {
+        try_run(&mut self.command("apply --filename -"), &manifest.to_string())
+    }
+
+    #[track_caller]
+    pub fn apply(&self, manifest: &Value) {
+        or_fail(self.try_apply(manifest));
+    }
+}

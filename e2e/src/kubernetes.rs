@@ -1,0 +1,218 @@
+//! A Kubernetes with the chart installed, its namespaces, and the clusters in them.
+
+use std::process::Command;
+use std::{env, thread};
+
+use serde_json::{Value, json};
+use slotwise_testkit::until_within;
+
+use crate::deployment::manifest;
+use crate::shell::{or_fail, repository_file, try_run};
+use crate::{Access, Deployment, Kubectl, LONGEST_CHANGE, Status};
+
+const RELEASE: &str = "slotwise";
+const LOG_LINES_SHOWN: usize = 60;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Way {
+    Lab,
+    Kind,
+    /// The user's own.
+    Context,
+}
+
+pub struct Kubernetes {
+    way: Way,
+    pub operator: Kubectl,
+}
+
+impl Kubernetes {
+    /// Installs the chart, in a new namespace, on the Kubernetes and with the image that the environment names.
+    pub fn install(namespace: &str) -> Kubernetes {
+        let way = match env::var("E2E_ON").as_deref() {
+            Ok("lab") => Way::Lab,
+            Ok("kind") => Way::Kind,
+            Ok("context") => Way::Context,
+            _ => panic!("E2E_ON names no Kubernetes: run this through `make test` or `make demo`"),
+        };
+        let image = env::var("E2E_IMAGE").unwrap_or_default();
+        let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is REPOSITORY:TAG");
+        let pull = if way == Way::Context { "IfNotPresent" } else { "Never" };
+
+        let operator = Kubectl { namespace: namespace.into() };
+        // A second operator would take over the user's own clusters.
+        let existing = operator.try_run("get rdc --all-namespaces --output name").unwrap_or_default();
+        assert!(existing.is_empty(), "this Kubernetes already has clusters, so it is left alone:\n{existing}");
+        operator.run(&format!("create namespace {namespace}"));
+
+        let kubernetes = Kubernetes { way, operator };
+        let mut install = kubernetes.helm("install --wait --timeout 5m");
+        install.arg(repository_file("charts/slotwise"));
+        install
+            .args(["--set-string", &format!("image.repository={repository},image.tag={tag},image.pullPolicy={pull}")]);
+        or_fail(try_run(&mut install, ""));
+        kubernetes
+    }
+
+    fn helm(&self, line: &str) -> Command {
+        let mut command = Command::new("helm");
+        command.args(line.split(' ')).args(["--namespace", &self.operator.namespace, RELEASE]);
+        command
+    }
+
+    /// A new namespace, deleted when dropped.
+    pub fn namespace(&self, name: &str) -> Namespace<'_> {
+        let kubectl = Kubectl { namespace: name.into() };
+        kubectl.run(&format!("create namespace {name}"));
+        let namespace = Namespace { kubernetes: self, kubectl };
+        if self.way != Way::Lab {
+            namespace.start_client_pod();
+        }
+        namespace
+    }
+
+    /// SIGKILLs every replica of the operator.
+    pub fn kill_operator(&self) {
+        for pod in self.operator.names("pods") {
+            self.kill(&self.operator, &pod);
+        }
+    }
+
+    fn kill(&self, kubectl: &Kubectl, name: &str) {
+        let pod = kubectl.get(name);
+        let worker = pod["spec"]["nodeName"].as_str().expect("the pod is on a worker");
+        let container = running_container(&pod).expect("the pod's process runs");
+        or_fail(match self.way {
+            Way::Lab => try_run(Command::new(repository_file("e2e/kubelab")).args(["kill", worker, container]), ""),
+            Way::Kind => {
+                try_run(Command::new("docker").args(["exec", worker, "crictl", "stop", "--timeout=0", container]), "")
+            }
+            // The nearest that can be had with no access to the workers.
+            Way::Context => kubectl.try_run(&format!("delete {name} --grace-period=0 --force")),
+        });
+    }
+}
+
+impl Drop for Kubernetes {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            show_state(&self.operator);
+        }
+        // The other ways are taken down whole.
+        if self.way == Way::Context {
+            warn(try_run(&mut self.helm("uninstall --ignore-not-found"), ""));
+            warn(self.operator.try_run(&format!("delete namespace {}", self.operator.namespace)));
+        }
+    }
+}
+
+pub struct Namespace<'a> {
+    kubernetes: &'a Kubernetes,
+    pub kubectl: Kubectl,
+}
+
+impl Namespace<'_> {
+    /// A RedisCluster of this name, which need not exist yet.
+    pub fn cluster(&self, name: &str) -> Resource<'_> {
+        Resource { kubernetes: self.kubernetes, kubectl: &self.kubectl, name: name.into() }
+    }
+
+    fn start_client_pod(&self) {
+        let redis_py = include_str!("../requirements.txt").lines().find(|line| line.starts_with("redis=="));
+        let container = |name, image| json!({"name": name, "image": image, "command": ["sleep", "infinity"]});
+        let containers = [container("python", "python:3.13-slim"), container("redis", "redis:7.2")];
+        let spec = json!({"containers": containers, "terminationGracePeriodSeconds": 0});
+        let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "client"}, "spec": spec});
+        // A new namespace refuses pods until it has its service account.
+        until_within(LONGEST_CHANGE, "the client pod", || self.kubectl.try_apply(&pod));
+        self.kubectl.run("wait pod/client --for=condition=Ready --timeout=5m");
+        self.kubectl.run(&format!("exec client --container python -- pip install {}", redis_py.expect("it is pinned")));
+    }
+}
+
+impl Drop for Namespace<'_> {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            warn(self.kubectl.try_run("get rdc --output yaml").map(|text| eprintln!("{text}")));
+            show_state(&self.kubectl);
+            show_state(&self.kubernetes.operator);
+        }
+        let wait = self.kubernetes.way == Way::Context;
+        warn(self.kubectl.try_run(&format!("delete namespace {} --wait={wait}", self.kubectl.namespace)));
+    }
+}
+
+pub struct Resource<'a> {
+    kubernetes: &'a Kubernetes,
+    kubectl: &'a Kubectl,
+    name: String,
+}
+
+impl Resource<'_> {
+    pub fn try_apply(&self, spec: &Value) -> Result<String, String> {
+        self.kubectl.try_apply(&manifest(&self.name, spec))
+    }
+}
+
+impl Deployment for Resource<'_> {
+    fn apply(&self, spec: &Value) {
+        or_fail(self.try_apply(spec));
+    }
+
+    fn scale(&self, shards: usize) {
+        self.kubectl.run(&format!("scale rdc/{} --replicas={shards}", self.name));
+    }
+
+    fn status(&self) -> Status {
+        Status(self.kubectl.get(&format!("rdc/{}", self.name))["status"].take())
+    }
+
+    fn becomes_ready(&self) -> bool {
+        self.kubectl.try_run(&format!("wait rdc/{} --for=condition=Ready --timeout=3s", self.name)).is_ok()
+    }
+
+    fn kill(&self, member: &str) {
+        self.kubernetes.kill(self.kubectl, &format!("pod/{member}"));
+    }
+
+    fn incarnation(&self, member: &str) -> Option<String> {
+        running_container(&self.kubectl.try_get(&format!("pod/{member}")).ok()?).map(String::from)
+    }
+
+    /// All from the Secret, as an application would have it.
+    fn access(&self) -> Access {
+        let template = ["host", "port", "password"].map(|key| format!("{{{{.data.{key}|base64decode|println}}}}"));
+        let text =
+            self.kubectl.run(&format!("get secret/{}-auth --output go-template={}", self.name, template.concat()));
+        let [host, port, password] = text.lines().collect::<Vec<_>>()[..] else { panic!("the Secret is incomplete") };
+        let through = (self.kubernetes.way != Way::Lab).then(|| self.kubectl.clone());
+        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), through }
+    }
+}
+
+fn running_container(pod: &Value) -> Option<&str> {
+    let status = &pod["status"]["containerStatuses"][0];
+    status["state"].get("running")?;
+    Some(status["containerID"].as_str()?.split_once("://")?.1)
+}
+
+fn show_state(kubectl: &Kubectl) {
+    let show = |line: &str| {
+        let text = kubectl.try_run(line).unwrap_or_else(|error| error);
+        let lines: Vec<_> = text.lines().collect();
+        let tail = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
+        eprintln!("---- kubectl -n {} {line} ----\n{tail}", kubectl.namespace);
+    };
+    show("get pods,pvc --output wide");
+    show("events");
+    for pod in kubectl.try_run("get pods --output name").unwrap_or_default().lines() {
+        show(&format!("logs {pod}"));
+    }
+}
+
+/// For cleaning up, which must go on, and must not hide the failure that led to it.
+fn warn<T>(outcome: Result<T, String>) {
+    if let Err(cause) = outcome {
+        eprintln!("warning: {cause}");
+    }
+}

@@ -1,0 +1,47 @@
+//! Things that die.
+
+use serde_json::json;
+use slotwise_e2e::{Deployment, LONGEST_CHANGE, Shape, Story, nodes};
+use slotwise_testkit::until_within;
+
+use super::KUBERNETES;
+
+#[test]
+#[ignore = "needs Kubernetes: `make test` runs it"]
+fn a_shard_outlives_its_primarys_deleted_pod_and_killed_process() {
+    let namespace = KUBERNETES.namespace("primaries");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin(&cluster, Shape::new(3, 1), 20_000);
+
+    let primary = cluster.status().primary_of(0);
+    story.outlive(&primary, |_| drop(namespace.kubectl.run(&format!("delete pod/{primary}")))).assert_undisturbed();
+    story.audit();
+
+    story.kill_primary(1);
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make test` runs it"]
+fn a_reshard_finishes_though_the_operator_is_killed_in_the_middle() {
+    let namespace = KUBERNETES.namespace("operator-killed");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin(&cluster, Shape::new(2, 1), 50_000);
+    let access = cluster.access();
+    let slots_of_new_shard = || {
+        let owners = nodes(&access).ok()?.into_iter().map(|node| node.slots.len()).filter(|&slots| slots > 0);
+        Some(owners.collect::<Vec<_>>()).filter(|owners| owners.len() == 3)?.into_iter().min()
+    };
+
+    story.change(Shape::new(3, 1), |cluster| {
+        // Slow enough that the kill can't come too late.
+        cluster.apply(&json!({"shards": 3, "replicasPerShard": 1, "migration": {"maxBytesPerSecond": 20_000}}));
+        until_within(LONGEST_CHANGE, "the first slots to move", slots_of_new_shard);
+        KUBERNETES.kill_operator();
+        let moved = until_within(LONGEST_CHANGE, "a count of the slots", slots_of_new_shard);
+        assert!(moved < 5461, "the reshard was over before the kill");
+        cluster.apply(&Shape::new(3, 1).spec());
+    });
+
+    story.audit();
+}
