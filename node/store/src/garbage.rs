@@ -1,0 +1,35 @@
+//! Data that has left the keyspace, and would take too long to free on the command thread.
+
+use crate::Value;
+use crate::dict::Dict;
+
+/// Dropping this frees the memory, on whichever thread does it.
+pub struct Garbage {
+    objects: usize,
+    bytes: usize,
+    _remains: Box<dyn Send>,
+}
+
+impl Garbage {
+    /// Below this, handing a value to another thread costs more than freeing it.
+    const MIN_VALUE_BYTES: usize = 64 * 1024;
+
+    /// Frees a small value at once.
+    pub(crate) fn of_value(value: Value) -> Option<Self> {
+        let bytes = value.as_ref().heap_bytes();
+        (bytes >= Self::MIN_VALUE_BYTES).then(|| Self { objects: 1, bytes, _remains: Box::new(value) })
+    }
+
+    pub(crate) fn of_dict(dict: Dict) -> Self {
+        Self { objects: dict.len(), bytes: dict.memory().used_bytes(), _remains: Box::new(dict) }
+    }
+
+    /// How many values it holds.
+    pub fn objects(&self) -> usize {
+        self.objects
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
