@@ -230,6 +230,8 @@ directives! {
     // Scripts, events and statistics
     /// How long a script runs before other clients are answered `BUSY`; zero is never.
     "busy-reply-threshold" busy_reply_threshold: Duration = millis(5000), Millis, alias("lua-time-limit");
+    /// The heap of each Lua VM: one for scripts, one for functions.
+    "script-memory-limit" script_memory_limit: usize = 1 << 30, Memory(1 << 20, SIZE);
     "notify-keyspace-events" notify_keyspace_events: KeyspaceEvents = KeyspaceEvents::empty(), Own;
     /// Microseconds; -1 turns the slow log off.
     "slowlog-log-slower-than" slowlog_log_slower_than: i64 = 10_000, Int(-1, i64::MAX);
