@@ -1,1 +1,17 @@
-//! The data commands.
+//! The data commands. A handler sees its arguments, the database and the reply; routing, permissions, expiry,
+//! notifications and propagation happen around it, once.
+
+pub mod args;
+mod call;
+mod error;
+#[macro_use]
+mod spec;
+
+pub use call::{Call, Caller, Effects, Handler, Wait};
+pub use error::{Error, Outcome, shown};
+pub use spec::{BadKeyCount, Begin, Categories, Find, Flags, Group, KeyFinder, KeyFlags, KeySpec, Spec};
+
+/// Every data command.
+#[rustfmt::skip]
+pub const COMMANDS: &[&[Spec<Handler>]] = &[
+];

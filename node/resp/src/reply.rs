@@ -60,6 +60,10 @@ impl Reply {
         self.bytes.is_empty()
     }
 
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.bytes.truncate(len);
