@@ -1,0 +1,176 @@
+//! Who is in the cluster and where: handshakes, addresses, and forgetting.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use super::Cluster;
+use crate::node::Handshake;
+use crate::time::millis;
+use crate::wire::{Header, Heartbeat};
+use crate::{LinkId, Node, NodeId, Ports};
+
+/// Long enough for every node to have forgotten too, so that none gossips the node back.
+pub(super) const BAN: Duration = Duration::from_secs(60);
+const SHORTEST_HANDSHAKE: Duration = millis(1000);
+/// Bounds what MEETs and gossip can make us allocate. No cluster has use for more nodes than slots.
+const MOST_NODES: usize = slotwise_resp::Slot::COUNT;
+
+impl Cluster {
+    pub(super) fn add_node(&mut self, node: Node) {
+        if self.nodes.len() < MOST_NODES {
+            let id = node.id;
+            self.nodes.insert(id, node);
+            self.dial(id);
+        }
+    }
+
+    pub(super) fn start_handshake(&mut self, ip: IpAddr, ports: Ports, introduce: bool) {
+        let same = |node: &&mut Node| node.in_handshake() && node.ip == Some(ip) && node.ports.bus == ports.bus;
+        if self.nodes.values_mut().find(same).is_none() {
+            let mut node = Node::new(NodeId::from_random(self.entropy.draw()), Some(ip), ports);
+            node.handshake = Some(Handshake { started: self.now, introduce });
+            self.add_node(node);
+        }
+    }
+
+    /// We dial back, and adopt whoever answers. The nodes that it names come with it.
+    pub(super) fn accept_meeting(&mut self, link: LinkId, header: &Header, heartbeat: &Heartbeat) {
+        self.learn_own_ip(link);
+        let ip = header.ip.unwrap_or(self.links[&link].peer_ip);
+        self.start_handshake(ip, Ports::from_wire(header.ports, self.settings.tls), false);
+        for gossip in &heartbeat.gossip {
+            self.adopt(gossip);
+        }
+    }
+
+    /// Checks who answered on a link that we dialled. False if the link is gone, and the message with it.
+    pub(super) fn confirm_identity(&mut self, link: LinkId, header: &Header) -> bool {
+        let (Some(expected), ip) = (self.links[&link].node, self.links[&link].peer_ip) else { return false };
+        let ports = Ports::from_wire(header.ports, self.settings.tls);
+        if self.nodes[&expected].in_handshake() {
+            if self.nodes.contains_key(&header.sender) {
+                // Meeting a known node again is how an operator tells us its new address.
+                self.remove_node(expected);
+                if header.sender != self.myself && !self.is_answering(header.sender) {
+                    self.relocate(header.sender, header.ip.unwrap_or(ip), ports);
+                }
+                return false;
+            }
+            self.finish_handshake(expected, link, header.sender, ports);
+        } else if expected != header.sender {
+            self.reject_stranger(expected, link, ip);
+            return false;
+        } else if self.nodes[&expected].ip != Some(ip) && !self.links[&link].answered {
+            self.node_mut(expected).ip = Some(ip);
+            info!("Found node {} by its hostname at {ip}", self.nodes[&expected]);
+            self.changed();
+        }
+        self.links.entry(link).and_modify(|link| link.answered = true);
+        true
+    }
+
+    fn finish_handshake(&mut self, stand_in: NodeId, link: LinkId, id: NodeId, ports: Ports) {
+        let Some(met) = self.nodes.remove(&stand_in) else { return };
+        info!("Node {id} joined this node's cluster");
+        let ports = Ports { bus: met.ports.bus, ..ports };
+        self.nodes.insert(id, Node { contact: met.contact, ..Node::new(id, met.ip, ports) });
+        self.links.entry(link).and_modify(|link| link.node = Some(id));
+        self.banned.remove(&id);
+        self.changed();
+        self.announce_soon();
+    }
+
+    /// Another node has the address now. We stop using it, or clients would be sent there.
+    fn reject_stranger(&mut self, expected: NodeId, link: LinkId, ip: IpAddr) {
+        self.close(link);
+        let node = self.node_mut(expected);
+        if node.ip == Some(ip) {
+            warn!("Another node answers at {ip}, where node {node} used to be");
+            node.ip = None;
+            self.changed();
+            self.note_process_ended(expected);
+        }
+    }
+
+    pub(super) fn is_answering(&self, id: NodeId) -> bool {
+        let node = &self.nodes[&id];
+        !node.is_suspected() && node.contact.outbound.is_some_and(|link| self.links[&link].answered)
+    }
+
+    /// A member's ping shows where it is, and where we are.
+    pub(super) fn learn_addresses(&mut self, link: LinkId, header: &Header) {
+        self.learn_own_ip(link);
+        let ip = header.ip.unwrap_or(self.links[&link].peer_ip);
+        self.relocate(header.sender, ip, Ports::from_wire(header.ports, self.settings.tls));
+        if self.nodes[&header.sender].contact.outbound.is_none() {
+            self.dial(header.sender);
+        }
+    }
+
+    fn learn_own_ip(&mut self, link: LinkId) {
+        if self.me().ip.is_none() {
+            self.me_mut().ip = self.links[&link].local_ip;
+            self.changed();
+        }
+    }
+
+    pub(super) fn relocate(&mut self, id: NodeId, ip: IpAddr, ports: Ports) {
+        let node = self.node_mut(id);
+        if (node.ip, node.ports) == (Some(ip), ports) {
+            return;
+        }
+        let bus_moved = (node.ip, node.ports.bus) != (Some(ip), ports.bus);
+        (node.ip, node.ports, node.contact.lead) = (Some(ip), ports, None);
+        if bus_moved {
+            info!("Node {node} is now at {ip}, bus port {}", ports.bus);
+            self.redial(id);
+        }
+        self.changed();
+    }
+
+    pub(super) fn absorb_bans(&mut self, sender: NodeId, bans: &[(NodeId, u64)]) {
+        for &(id, seconds) in bans {
+            if ![Some(sender), Some(self.myself), self.me().primary()].contains(&Some(id)) && self.node(id).is_some() {
+                self.ban(id, BAN.min(Duration::from_secs(seconds)));
+            }
+        }
+    }
+
+    pub(super) fn ban(&mut self, id: NodeId, span: Duration) {
+        info!("Forgetting node {}", self.nodes[&id]);
+        self.banned.insert(id, self.now + span);
+        self.remove_node(id);
+    }
+
+    pub(super) fn remove_node(&mut self, id: NodeId) {
+        self.kill_links(Some(id), None);
+        if self.nodes.remove(&id).is_none_or(|node| node.in_handshake()) {
+            return;
+        }
+        self.release_slots_of(id);
+        Arc::make_mut(&mut self.moves).retain(|_, open| open.peer() != id);
+        for node in self.nodes.values_mut() {
+            node.health.reports.remove(&id);
+            if node.primary() == Some(id) {
+                node.role = crate::Role::Replica(None);
+            }
+        }
+        self.changed();
+    }
+
+    pub(super) fn expire_memberships(&mut self) {
+        let (now, patience) = (self.now, self.settings.node_timeout.max(SHORTEST_HANDSHAKE));
+        self.banned.retain(|_, until| *until > now);
+        let overdue = |node: &&Node| node.handshake.is_some_and(|handshake| now.since(handshake.started) > patience);
+        for id in self.nodes.values().filter(overdue).map(|node| node.id).collect::<Vec<_>>() {
+            let node = &self.nodes[&id];
+            if let Some(ip) = node.ip {
+                warn!("No node answered the handshake at {ip}, bus port {}", node.ports.bus);
+            }
+            self.remove_node(id);
+        }
+    }
+}

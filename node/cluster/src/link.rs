@@ -1,0 +1,65 @@
+//! One connection of the bus. Each pair of nodes has two: a node asks on the one that it dialled, and answers on the other.
+
+use std::net::IpAddr;
+
+use crate::auth::Auth;
+use crate::{NodeId, Timestamp};
+
+/// Never used twice by one process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Outbound,
+    Inbound,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CloseReason {
+    /// The host is there, and nothing listens on the port.
+    Refused,
+    /// The other side closed or reset the connection.
+    ClosedByPeer,
+    /// Anything that says nothing about the peer's process, such as an unreachable network.
+    Other,
+}
+
+pub(crate) struct Link {
+    pub direction: Direction,
+    /// An inbound link has none until a known node speaks on it.
+    pub node: Option<NodeId>,
+    pub peer_ip: IpAddr,
+    /// The address at which an inbound link reached this node.
+    pub local_ip: Option<IpAddr>,
+    /// `None` while connecting.
+    pub auth: Option<Auth>,
+    /// The expected node has answered on it.
+    pub answered: bool,
+    pub created: Timestamp,
+    pub last_read: Timestamp,
+    /// The start of a message whose end has not arrived.
+    pub partial: Vec<u8>,
+    pub unsent_bytes: usize,
+}
+
+impl Link {
+    pub fn new(direction: Direction, peer_ip: IpAddr, now: Timestamp) -> Link {
+        Link {
+            direction,
+            node: None,
+            peer_ip,
+            local_ip: None,
+            auth: (direction == Direction::Inbound).then_some(Auth::Listening),
+            answered: false,
+            created: now,
+            last_read: now,
+            partial: Vec::new(),
+            unsent_bytes: 0,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.auth.as_ref().is_some_and(Auth::is_open)
+    }
+}
