@@ -30,6 +30,23 @@ pub fn float(arg: &[u8]) -> Result<f64, Error> {
     parse_f64(arg).ok_or(Error::NOT_FLOAT)
 }
 
+/// Reads a float that may have spaces before it. An empty string is zero.
+pub fn padded_float(text: &[u8]) -> Option<f64> {
+    if text.is_empty() { Some(0.0) } else { parse_f64(text.trim_ascii_start()) }
+}
+
+/// Like [`padded_float`], but a number too big or small to hold becomes an infinity or zero.
+pub fn loose_float(text: &[u8]) -> Option<f64> {
+    let rounded = || std::str::from_utf8(text.trim_ascii_start()).ok()?.parse().ok();
+    padded_float(text).or_else(rounded).filter(|number| !number.is_nan())
+}
+
+/// The LIMIT of a command that counts, where 0 means none.
+pub fn count_limit(arg: &[u8]) -> Result<usize, Error> {
+    at_least(arg, 0, Error::fixed("ERR LIMIT can't be negative"))
+        .map(|limit| if limit == 0 { usize::MAX } else { limit })
+}
+
 /// How long a command may block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timeout {

@@ -2,7 +2,7 @@
 
 use slotwise_config::Config;
 use slotwise_resp::{Reply, encode_command};
-use slotwise_store::{Db, Type};
+use slotwise_store::{Db, Packing, Type};
 
 use crate::Outcome;
 use crate::args::{Options, Timeout};
@@ -79,6 +79,12 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn options(&self, from: usize) -> Options<'a> {
         Options(self.args_from(from))
+    }
+
+    /// What a write to a list, hash, set or sorted set needs to know.
+    #[inline]
+    pub fn packing(&mut self) -> Packing {
+        Packing::new(self.config, self.db.rng().u64(..))
     }
 
     /// See [`Effects::propagate`], which can be called while `db` is borrowed.

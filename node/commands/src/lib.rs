@@ -7,6 +7,17 @@ mod error;
 #[macro_use]
 mod spec;
 
+mod element_scan;
+mod geo;
+mod hash;
+mod list;
+mod popping;
+mod ranks;
+mod sampling;
+mod set;
+mod sort;
+mod sorted_set;
+
 pub use call::{Call, Caller, Effects, Handler, Wait};
 pub use error::{Error, Outcome, shown};
 pub use spec::{BadKeyCount, Begin, Categories, Find, Flags, Group, KeyFinder, KeyFlags, KeySpec, Spec};
@@ -14,4 +25,10 @@ pub use spec::{BadKeyCount, Begin, Categories, Find, Flags, Group, KeyFinder, Ke
 /// Every data command.
 #[rustfmt::skip]
 pub const COMMANDS: &[&[Spec<Handler>]] = &[
+    list::COMMANDS,
+    hash::COMMANDS,
+    set::COMMANDS,
+    sorted_set::COMMANDS,
+    geo::COMMANDS,
+    sort::COMMANDS,
 ];

@@ -153,8 +153,12 @@ impl Reply {
     }
 
     pub fn double(&mut self, number: f64) {
-        let text = Double::new(number);
-        if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
+        self.double_text(Double::new(number));
+    }
+
+    /// A double that is spelled out already.
+    pub fn double_text(&mut self, text: impl AsRef<[u8]>) {
+        if self.is_resp3() { self.line(b',', text.as_ref()) } else { self.bulk(text) }
     }
 
     pub fn big_number(&mut self, digits: impl AsRef<[u8]>) {

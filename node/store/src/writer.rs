@@ -15,13 +15,23 @@ pub struct Writer<'a, T: Collection> {
     is_new: bool,
     was_borrowed: bool,
     changes: Option<usize>,
+    is_counted: bool,
     collection: PhantomData<&'a mut T>,
 }
 
 impl<'a, T: Collection> Writer<'a, T> {
     #[inline]
     pub(crate) fn of_existing(key: OpenKey<'a>, old_heap_bytes: usize, event: Event) -> Self {
-        Self { key, event, old_heap_bytes, is_new: false, was_borrowed: false, changes: None, collection: PhantomData }
+        Self {
+            key,
+            event,
+            old_heap_bytes,
+            is_new: false,
+            was_borrowed: false,
+            changes: None,
+            is_counted: true,
+            collection: PhantomData,
+        }
     }
 
     pub(crate) fn of_new(key: OpenKey<'a>, old_heap_bytes: usize, event: Event) -> Self {
@@ -34,6 +44,11 @@ impl<'a, T: Collection> Writer<'a, T> {
     #[inline]
     pub fn changes(&mut self, changes: usize) {
         self.changes = Some(changes);
+    }
+
+    /// Journals the event whatever happened, but adds nothing to the count of changes: for the second half of a move.
+    pub fn uncounted(&mut self) {
+        self.is_counted = false;
     }
 
     /// Replaces the event that was given at the opening.
@@ -81,7 +96,9 @@ impl<T: Collection> Drop for Writer<'_, T> {
         if self.is_new || is_vacant {
             changes = changes.max(1);
         }
-        if changes > 0 {
+        if !self.is_counted {
+            self.key.announce(self.event);
+        } else if changes > 0 {
             self.key.changed(self.event, changes as u64);
         }
         if is_vacant {

@@ -222,6 +222,20 @@ impl Deref for Member<'_> {
     }
 }
 
+impl PartialEq for Member<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Member<'_> {}
+
+impl std::hash::Hash for Member<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
 impl AsRef<[u8]> for Member<'_> {
     fn as_ref(&self) -> &[u8] {
         self
