@@ -32,6 +32,8 @@ pub struct Caller {
     pub is_retry: bool,
     /// Its user may read every key, as SORT's patterns require.
     pub reads_any_key: bool,
+    /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION` is on, so that tests can reach the checks behind a payload's checksum.
+    pub skips_checksums: bool,
 }
 
 /// What a command asks of the server, besides changing data. Reused from one command to the next.

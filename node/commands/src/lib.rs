@@ -3,6 +3,7 @@
 
 pub mod args;
 mod call;
+mod dump;
 mod error;
 #[macro_use]
 mod spec;
@@ -31,4 +32,5 @@ pub const COMMANDS: &[&[Spec<Handler>]] = &[
     sorted_set::COMMANDS,
     geo::COMMANDS,
     sort::COMMANDS,
+    dump::COMMANDS,
 ];
