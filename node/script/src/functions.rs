@@ -47,6 +47,11 @@ impl Functions {
         self.libraries.values().map(Rc::as_ref)
     }
 
+    /// The name that a library's first line gives it.
+    pub fn library_name(source: &[u8]) -> Option<String> {
+        read_header(source).ok().map(|(name, _)| name)
+    }
+
     pub fn count(&self) -> usize {
         self.callable.len()
     }
