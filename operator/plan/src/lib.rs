@@ -1,1 +1,23 @@
-//! From observed state to the next steps.
+//! The operator's brain: observe a cluster, plan the next steps, carry them out.
+//!
+//! [`plan`] and [`assess`] are pure functions of a [`Goal`] and an [`Observed`] value. Observing and acting reach the
+//! world only through a [`Platform`], so Kubernetes, local processes and a simulator all run the same [`Driver`].
+
+mod act;
+mod balance;
+mod driver;
+mod goal;
+mod observe;
+mod planner;
+mod platform;
+mod status;
+mod step;
+mod topology;
+
+pub use driver::{Driver, Pass};
+pub use goal::Goal;
+pub use observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
+pub use planner::plan;
+pub use platform::{Change, Command, Duty, Error, Host, Inventory, MemberId, Platform, Process, Request};
+pub use status::{Assessment, Finding, Progress, ShardSummary, assess};
+pub use step::{Action, Failover, Step, Transfer};

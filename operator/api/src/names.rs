@@ -1,0 +1,52 @@
+//! The labels, annotations, ports and object names that users and tools rely on.
+
+pub const CLIENT_PORT: u16 = 6379;
+pub const BUS_PORT: u16 = 16379;
+pub const HTTP_PORT: u16 = 9121;
+pub const CONTAINER: &str = "node";
+
+pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
+pub const SHARD_LABEL: &str = "slotwise.dev/shard";
+/// `primary` or `replica`. A member that is joining or leaving has none.
+pub const ROLE_LABEL: &str = "slotwise.dev/role";
+/// The clients' Service selects on it. Pods are born with `true`, so that the Service works with the operator down.
+pub const SERVING_LABEL: &str = "slotwise.dev/serving";
+pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+pub const MANAGER: &str = "slotwise-operator";
+
+/// `"true"` on a pod replaces that member with a blank one.
+pub const REPLACE_ANNOTATION: &str = "slotwise.dev/replace";
+/// `"true"` on a pod makes it its shard's primary.
+pub const PROMOTE_ANNOTATION: &str = "slotwise.dev/promote";
+/// What a fulfilled [`PROMOTE_ANNOTATION`] turns into: this primary is not moved to even out the workers.
+pub const PINNED_ANNOTATION: &str = "slotwise.dev/pinned";
+/// `"true"` on a `RedisCluster` does what `spec.paused` does.
+pub const PAUSED_ANNOTATION: &str = "slotwise.dev/paused";
+/// A digest of everything about a pod that only a restart can change.
+pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+
+pub fn headless_service(cluster: &str) -> String {
+    format!("{cluster}-nodes")
+}
+
+/// The Secret for clients.
+pub fn auth_secret(cluster: &str) -> String {
+    format!("{cluster}-auth")
+}
+
+/// The name of both the ConfigMap and the Secret that nodes read.
+pub fn node_config(cluster: &str) -> String {
+    format!("{cluster}-config")
+}
+
+/// The name of a shard's StatefulSet and of its disruption budget.
+pub fn shard(cluster: &str, shard: u32) -> String {
+    format!("{cluster}-{shard}")
+}
+
+/// The name of the volume in the pod, which starts the name of its claim.
+pub const DATA_VOLUME: &str = "data";
+
+pub fn claim(pod: &str) -> String {
+    format!("{DATA_VOLUME}-{pod}")
+}

@@ -1,0 +1,84 @@
+//! What the operator reports.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RedisClusterStatus {
+    /// The generation of the spec that this status judges.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// Ready: the spec is reached and every replica is in sync. Available: every slot is served. Progressing: a change
+    /// is under way. Degraded: something is broken, or needs a person.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The number of shards that exist, with or without slots.
+    #[serde(default)]
+    pub shards: u32,
+    /// Selects the primaries' pods, for autoscalers.
+    #[serde(default)]
+    pub selector: String,
+    /// The number of keys in all shards.
+    #[serde(default)]
+    pub keys: u64,
+    /// Each shard's members and data.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub topology: Vec<ShardStatus>,
+    /// What is left of a running change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<Progress>,
+    /// Names a loss of data. To accept it, copy it to `spec.recovery.acceptDataLoss`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incident: Option<String>,
+    /// The cluster has served all its slots at least once.
+    #[serde(default)]
+    pub formed: bool,
+    /// The image that nodes run unless `spec.image` is set. It is fixed when the cluster is created.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default_image: Option<String>,
+    /// The last valid `spec.config`, which stays in force while the spec has an invalid one.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub config: BTreeMap<String, String>,
+    /// Directives that have left `spec.config`, and are being set back to their defaults.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub resetting: Vec<String>,
+}
+
+impl RedisClusterStatus {
+    pub fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.type_ == kind)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ShardStatus {
+    pub shard: u32,
+    /// The primary's pod, if the shard has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub primary: Option<String>,
+    /// The pods of the replicas that are in sync.
+    pub replicas: Vec<String>,
+    /// The number of slots.
+    pub slots: u32,
+    /// Such as "0-5460 9000".
+    pub slot_ranges: String,
+    pub keys: u64,
+    /// The memory that the data takes, rounded up to a mebibyte.
+    pub memory_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Progress {
+    pub slots_to_move: u32,
+    pub pods_to_restart: u32,
+    /// An estimate for the slots, at the pace so far.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seconds_left: Option<u64>,
+}

@@ -1,0 +1,137 @@
+//! Moves slots key by key, many slots to a round trip.
+//!
+//! The order of commands leaves every key reachable wherever it is cut short:
+//!
+//! 1. The target is IMPORTING before the source is MIGRATING, so every ASK is honoured.
+//! 2. From then on the source creates no keys in the slot, so once it is empty it stays empty.
+//! 3. The target takes the slot before the source gives it up, so the two never send a client back and forth.
+//!
+//! The other nodes hear it from the target, and until then send clients to the source, which sends them on.
+
+use std::time::Duration;
+
+use slotwise_resp::{Slot, SlotSet, Value};
+
+use super::TIMEOUT;
+use crate::observe::{Role, View};
+use crate::platform::{Command, Error, Platform, call};
+use crate::topology::Node;
+
+/// No new work starts after this, so that a failure or a changed spec is seen soon. The next pass carries on.
+pub(super) const BUDGET: Duration = Duration::from_secs(2);
+
+const KEYS_A_ROUND: usize = 16384;
+const MAX_KEYS_A_MIGRATE: usize = 512;
+
+/// How long the source waits for a sign of life from the target.
+const MIGRATE_IDLE_MS: u64 = 30_000;
+/// One round may carry a huge key.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(300);
+
+pub(super) struct Mover<'a, P> {
+    pub platform: &'a P,
+    pub source: Node<'a>,
+    pub target: Node<'a>,
+    pub deadline: Duration,
+}
+
+impl<P: Platform> Mover<'_, P> {
+    pub async fn run(&self, slots: &SlotSet, stride: usize) -> Result<(), Error> {
+        let slots: Vec<Slot> = slots.iter().collect();
+        for batch in slots.chunks(stride.max(1)) {
+            self.move_batch(batch).await?;
+            if self.is_out_of_time() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_batch(&self, slots: &[Slot]) -> Result<(), Error> {
+        let (source, target) = (self.source, self.target);
+        let (_, target_view) = self.exchange(target, set_slots(slots, "IMPORTING", source)).await?;
+
+        let mut open = slots.to_vec();
+        let mut work = set_slots(slots, "MIGRATING", target);
+        let mut migrated = false;
+        loop {
+            let (listings, source_view) = self.work_then_list(work, &open).await?;
+            self.check_still_safe(&open, &source_view, &target_view)?;
+            let (drained, occupied): (Vec<_>, Vec<_>) =
+                open.into_iter().zip(listings).partition(|(_, keys)| keys.is_empty());
+            let stop = occupied.is_empty() || (migrated && self.is_out_of_time());
+            self.hand_over(&drained.into_iter().map(|(slot, _)| slot).collect::<Vec<_>>()).await?;
+            if stop {
+                return Ok(());
+            }
+            (open, work) = occupied.into_iter().map(|(slot, keys)| (slot, self.migrate(keys))).unzip();
+            migrated = true;
+        }
+    }
+
+    /// Runs `work` on the source, and lists some of the keys that are then left in each of `slots`.
+    async fn work_then_list(&self, mut work: Vec<Command>, slots: &[Slot]) -> Result<(Vec<Vec<Value>>, View), Error> {
+        let (done, count) = (work.len(), (KEYS_A_ROUND / slots.len()).clamp(1, MAX_KEYS_A_MIGRATE));
+        work.extend(slots.iter().map(|slot| Command::new("CLUSTER GETKEYSINSLOT").arg(slot).arg(count)));
+        let (replies, view) = self.exchange(self.source, work).await?;
+        let listings = replies.into_iter().skip(done).map(|reply| match reply {
+            Value::Array(keys) => Ok(keys),
+            _ => Err(Error::new("CLUSTER GETKEYSINSLOT did not return a list")),
+        });
+        Ok((listings.collect::<Result<_, _>>()?, view))
+    }
+
+    /// An empty listing proves nothing if the source has become a replica, or stopped redirecting new keys. And the
+    /// target's new epoch outranks the source's only if it knows the source's.
+    fn check_still_safe(&self, slots: &[Slot], source: &View, target: &View) -> Result<(), Error> {
+        let is_migrating = |slot| source.migrating.get(slot) == Some(self.target.id());
+        if source.myself.role != Role::Primary || !slots.iter().all(is_migrating) {
+            return Err(Error::new("the source changed its role or its slots in mid-move"));
+        }
+        if target.peer(self.source.id()).is_none_or(|known| known.epoch < source.myself.epoch) {
+            return Err(Error::new("the target has yet to learn the source's epoch"));
+        }
+        Ok(())
+    }
+
+    async fn hand_over(&self, slots: &[Slot]) -> Result<(), Error> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        let commands = set_slots(slots, "NODE", self.target);
+        call(self.platform, self.target.address, &commands, TIMEOUT).await?;
+        call(self.platform, self.source.address, &commands, TIMEOUT).await.map(drop)
+    }
+
+    /// REPLACE, because a key that is on both sides was copied but never deleted, and clients still use the source's.
+    fn migrate(&self, keys: Vec<Value>) -> Command {
+        let to = self.target.address;
+        let mut command =
+            Command::new("MIGRATE").arg(to.ip()).arg(to.port()).arg("").arg(0).arg(MIGRATE_IDLE_MS).arg("REPLACE");
+        if let Some(password) = self.platform.password() {
+            command = command.arg("AUTH").arg(password);
+        }
+        keys.iter().filter_map(Value::as_bytes).fold(command.arg("KEYS"), Command::bytes)
+    }
+
+    /// Sends `commands`, and reads the node's view as it is right after them.
+    async fn exchange(&self, node: Node<'_>, mut commands: Vec<Command>) -> Result<(Vec<Value>, View), Error> {
+        let carries_keys = commands.first().is_some_and(|command| command.name() == "MIGRATE");
+        commands.push(Command::new("CLUSTER NODES"));
+        let timeout = if carries_keys { ROUND_TIMEOUT } else { TIMEOUT };
+        let mut replies = call(self.platform, node.address, &commands, timeout).await?;
+        let view = View::parse(replies.pop().as_ref().and_then(Value::as_str).unwrap_or_default())?;
+        if view.myself.id != *node.id() {
+            return Err(Error(format!("another node now answers at {}", node.address)));
+        }
+        Ok((replies, view))
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        self.platform.now() >= self.deadline
+    }
+}
+
+fn set_slots(slots: &[Slot], state: &str, peer: Node) -> Vec<Command> {
+    slots.iter().map(|slot| Command::new("CLUSTER SETSLOT").arg(slot).arg(state).arg(peer.id())).collect()
+}

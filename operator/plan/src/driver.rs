@@ -1,0 +1,110 @@
+//! One cluster's loop: observe, plan, act.
+
+use std::time::Duration;
+
+use slotwise_resp::SlotSet;
+
+use crate::act::act;
+use crate::goal::Goal;
+use crate::observe::{NodeId, Observed, observe};
+use crate::planner::plan;
+use crate::platform::{Error, Platform};
+use crate::status::{Assessment, assess};
+use crate::step::{Action, Failover, Step};
+use crate::topology::Topology;
+
+const AFTER_MOVE: Duration = Duration::from_millis(5);
+const WHILE_BUSY: Duration = Duration::from_millis(250);
+const WHILE_QUIET: Duration = Duration::from_secs(2);
+
+/// A failover takes a few messages, and asking again starts it over.
+const ELECTION: Duration = Duration::from_secs(5);
+
+/// All that it remembers between passes is times. A new driver is as good as an old one, and at worst waits longer.
+#[derive(Default)]
+pub struct Driver {
+    owners: Vec<(NodeId, SlotSet)>,
+    owners_since: Duration,
+    rest_until: Duration,
+    election_until: Duration,
+    /// When the last step that worked was taken. The longer ago, the less a wait is worth watching closely.
+    progressed_at: Duration,
+    /// When the running reshard was first seen, and the slots that it had to move then.
+    reshard: Option<(Duration, usize)>,
+}
+
+/// What one look at the cluster found, and what is to be done about it.
+pub struct Pass {
+    pub seen: Observed,
+    pub steps: Vec<Step>,
+    pub assessment: Assessment,
+    /// For the slots that are still to move, at the pace so far.
+    pub time_left: Option<Duration>,
+}
+
+impl Driver {
+    /// Observes and plans. It changes nothing, so the caller can publish the intent before [`Driver::act`].
+    pub async fn look(&mut self, platform: &impl Platform, goal: &Goal) -> Result<Pass, Error> {
+        let mut seen = observe(platform, goal).await?;
+        let now = platform.now();
+        let owners: Vec<_> =
+            Topology::new(&seen).owners().map(|node| (node.id().clone(), node.slots().clone())).collect();
+        if owners != self.owners || owners.is_empty() {
+            (self.owners, self.owners_since, self.election_until) = (owners, now, now);
+        }
+        seen.steady_for = now - self.owners_since;
+        seen.resting = now < self.rest_until;
+
+        let steps = plan(goal, &seen);
+        let assessment = assess(goal, &seen, &steps);
+        let time_left = self.estimate(now, assessment.progress.slots_to_move);
+        Ok(Pass { seen, steps, assessment, time_left })
+    }
+
+    /// Takes the steps of `pass`. Returns those that failed, and how long to wait before the next pass.
+    pub async fn act<'a>(&mut self, platform: &impl Platform, pass: &'a Pass) -> (Vec<(&'a Step, Error)>, Duration) {
+        let cluster = Topology::new(&pass.seen);
+        let mut failures = Vec::new();
+        for step in &pass.steps {
+            if matches!(step.action, Action::Failover { .. }) && platform.now() < self.election_until {
+                continue;
+            }
+            if let Err(error) = act(platform, &cluster, &step.action).await {
+                failures.push((step, error));
+                continue;
+            }
+            self.progressed_at = platform.now();
+            match step.action {
+                Action::Move { rest, .. } => self.rest_until = platform.now() + rest,
+                Action::Failover { kind: Failover::Handover | Failover::Force, .. } => {
+                    self.election_until = platform.now() + ELECTION;
+                }
+                _ => {}
+            }
+        }
+
+        let now = platform.now();
+        let moved = failures.is_empty() && pass.steps.iter().any(|step| matches!(step.action, Action::Move { .. }));
+        let pause = if moved {
+            AFTER_MOVE
+        } else if pass.assessment.unready().is_none() {
+            WHILE_QUIET
+        } else {
+            // Gossip after a move takes milliseconds, a pod takes seconds, and a wait for the user may take days.
+            let idle = now.saturating_sub(self.progressed_at.max(self.owners_since));
+            let moving = pass.assessment.progress.slots_to_move > 0 && pass.steps.is_empty();
+            (idle / 10).clamp(if moving { AFTER_MOVE * 4 } else { WHILE_BUSY }, WHILE_QUIET)
+        };
+        (failures, pause)
+    }
+
+    fn estimate(&mut self, now: Duration, slots_left: usize) -> Option<Duration> {
+        self.reshard = self
+            .reshard
+            .filter(|&(_, slots_then)| slots_left > 0 && slots_left < slots_then)
+            .or(Some((now, slots_left)));
+        let (since, slots_then) = self.reshard?;
+        let moved = slots_then - slots_left;
+        (moved > 0).then(|| (now - since).mul_f64(slots_left as f64 / moved as f64))
+    }
+}

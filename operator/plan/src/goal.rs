@@ -1,0 +1,36 @@
+//! What the user asked for, in the planner's terms.
+
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Goal {
+    /// The cluster's name, which starts the names of its members.
+    pub name: String,
+    pub shards: u32,
+    pub replicas_per_shard: u32,
+    /// Shards that are not listed weigh 1.
+    pub weights: BTreeMap<u32, u32>,
+    pub migration_paused: bool,
+    pub max_bytes_per_second: Option<u64>,
+    /// The `maxmemory` that a member has once it is up to date.
+    pub max_memory_bytes: Option<u64>,
+    /// Directives to keep set on running nodes, with their values as `CONFIG GET` prints them.
+    pub live_config: BTreeMap<String, String>,
+    /// The incident whose data loss the user accepts.
+    pub accepted_loss: Option<String>,
+    /// The cluster has served before, so finding it blank is a loss and not a birth.
+    pub formed: bool,
+    pub paused: bool,
+}
+
+impl Goal {
+    /// A shard's claim to slots. One that is on its way out has none.
+    pub fn weight(&self, shard: u32) -> u32 {
+        if shard < self.shards { self.weights.get(&shard).copied().unwrap_or(1) } else { 0 }
+    }
+
+    /// How many members `shard` should have.
+    pub fn size(&self, shard: u32) -> u32 {
+        if shard < self.shards { 1 + self.replicas_per_shard } else { 0 }
+    }
+}

@@ -1,0 +1,160 @@
+//! Reads the platform, and every node's own view, into one plain value.
+
+mod view;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures::future::join_all;
+use slotwise_resp::{SlotSet, Value};
+
+pub use view::{NodeId, Peer, Role, View};
+
+use crate::goal::Goal;
+use crate::platform::{Command, Error, Host, MemberId, Platform, Process, call};
+use crate::topology::Topology;
+
+/// A node that takes longer counts as silent for this pass, so that it cannot hide the state of the others.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Observed {
+    /// How many members the platform keeps running in each shard.
+    pub sizes: BTreeMap<u32, u32>,
+    /// In the order of their ids.
+    pub members: Vec<Member>,
+    /// For how long, at least, every slot has had the owner that it has now.
+    pub steady_for: Duration,
+    /// The last batch of moves asked for a rest, which is not over.
+    pub resting: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    pub id: MemberId,
+    pub host: Host,
+    /// What its node says, or why it says nothing.
+    pub node: Result<NodeState, Error>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeState {
+    pub view: View,
+    /// It does not answer `CLUSTERDOWN`.
+    pub cluster_up: bool,
+    /// A replica's link to its primary.
+    pub link: Link,
+    pub replication_offset: u64,
+    pub keys: u64,
+    pub data_bytes: u64,
+    /// 0 for no limit.
+    pub max_memory_bytes: u64,
+    /// Connections other than the operator's own.
+    pub clients: u64,
+    /// Its values for [`Goal::live_config`].
+    pub config: BTreeMap<String, String>,
+    /// The open or unowned slots in which it holds keys.
+    pub keys_in: SlotSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    /// It has not been up since the process started.
+    Never,
+    Syncing,
+    Up,
+    Lost,
+}
+
+pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Observed, Error> {
+    let inventory = platform.inventory().await?;
+    let members = inventory.hosts.into_iter().map(async |(id, host)| {
+        let node = match (host.process, host.address) {
+            (Process::Running | Process::Stopping, Some(address)) => ask(platform, address, goal).await,
+            _ => Err(Error::new(host.trouble.as_deref().unwrap_or("it is not running"))),
+        };
+        Member { id, host, node }
+    });
+    let mut seen = Observed { sizes: inventory.sizes, members: join_all(members).await, ..Observed::default() };
+    distrust_twins(&mut seen.members);
+    find_keys_in_doubtful_slots(platform, &mut seen).await;
+    Ok(seen)
+}
+
+async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal) -> Result<NodeState, Error> {
+    let mut commands = vec![Command::new("INFO"), Command::new("CLUSTER INFO"), Command::new("CLUSTER NODES")];
+    if !goal.live_config.is_empty() {
+        commands.push(goal.live_config.keys().fold(Command::new("CONFIG GET"), Command::arg));
+    }
+    let replies = call(platform, address, &commands, TIMEOUT).await?;
+    let text = |index: usize| replies[index].as_str().unwrap_or_default();
+    let fields: BTreeMap<&str, &str> =
+        text(0).lines().chain(text(1).lines()).filter_map(|line| line.split_once(':')).collect();
+    let is = |name, value| fields.get(name) == Some(&value);
+    let number = |name| fields.get(name).and_then(|value| value.parse::<u64>().ok());
+    if is("loading", "1") {
+        return Err(Error::new("it is loading its data"));
+    }
+
+    let link = if is("master_link_status", "up") {
+        Link::Up
+    } else if is("master_sync_in_progress", "1") {
+        Link::Syncing
+    } else if number("master_link_down_since_seconds").is_some() {
+        Link::Lost
+    } else {
+        Link::Never
+    };
+    let keys = fields.get("db0").and_then(|db| db.strip_prefix("keys=")?.split(',').next()?.parse().ok());
+    let config = replies.get(3).and_then(Value::as_slice).unwrap_or_default().chunks_exact(2);
+    Ok(NodeState {
+        view: View::parse(text(2))?,
+        cluster_up: is("cluster_state", "ok"),
+        link,
+        replication_offset: number("slave_repl_offset").or(number("master_repl_offset")).unwrap_or(0),
+        keys: keys.unwrap_or(0),
+        data_bytes: number("used_memory_dataset").or(number("used_memory")).unwrap_or(0),
+        max_memory_bytes: number("maxmemory").unwrap_or(0),
+        clients: number("connected_clients").unwrap_or(0).saturating_sub(1),
+        config: config.filter_map(|pair| Some((pair[0].as_str()?.into(), pair[1].as_str()?.into()))).collect(),
+        keys_in: SlotSet::new(),
+    })
+}
+
+/// When a stale address of one member leads to the node of another, there is no telling which is which.
+fn distrust_twins(members: &mut [Member]) {
+    let mut answers = BTreeMap::<NodeId, usize>::new();
+    for node in members.iter().flat_map(|member| &member.node) {
+        *answers.entry(node.view.myself.id.clone()).or_default() += 1;
+    }
+    for member in members {
+        if member.node.as_ref().is_ok_and(|node| answers[&node.view.myself.id] > 1) {
+            member.node = Err(Error::new("another member answers with the same node id"));
+        }
+    }
+}
+
+/// Where a slot is half moved or has no owner, only the keys themselves tell where it belongs.
+async fn find_keys_in_doubtful_slots(platform: &impl Platform, seen: &mut Observed) {
+    let topology = Topology::new(seen);
+    let doubtful = topology.open.union(&topology.unowned());
+    if doubtful.is_empty() {
+        return;
+    }
+    let counts: Vec<Command> = doubtful.iter().map(|slot| Command::new("CLUSTER COUNTKEYSINSLOT").arg(slot)).collect();
+    let searches = seen.members.iter_mut().map(async |member| {
+        let (Ok(node), Some(address)) = (&mut member.node, member.host.address) else { return };
+        if node.keys == 0 || node.view.myself.role != Role::Primary {
+            return;
+        }
+        match call(platform, address, &counts, TIMEOUT).await {
+            Ok(replies) => {
+                let occupied = doubtful.iter().zip(replies).filter(|(_, count)| count.as_integer() != Some(0));
+                node.keys_in = occupied.map(|(slot, _)| slot).collect();
+            }
+            Err(error) => member.node = Err(error),
+        }
+    });
+    join_all(searches).await;
+}

@@ -1,0 +1,74 @@
+//! The planner: a pure function from the goal and what was observed to the next steps.
+//!
+//! Each rule checks for itself that its steps are safe, and otherwise does nothing. So no rule can wait in the way
+//! of another, and the status works out separately what the cluster is waiting for.
+
+#[cfg(test)]
+mod cases;
+mod loss;
+mod members;
+mod repair;
+mod roll;
+mod slots;
+mod upkeep;
+
+use crate::goal::Goal;
+use crate::observe::Observed;
+use crate::platform::MemberId;
+use crate::step::Step;
+use crate::topology::Topology;
+
+pub fn plan(goal: &Goal, seen: &Observed) -> Vec<Step> {
+    let planner = Planner { goal, cluster: &Topology::new(seen) };
+    let mut steps = planner.label_members();
+    if goal.paused {
+        return steps;
+    }
+    let repairs = planner.repair();
+    let change = if repairs.is_empty() { planner.next_change() } else { None };
+    steps.extend(repairs.into_iter().chain(planner.upkeep()).chain(change));
+    steps
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Planner<'a> {
+    pub goal: &'a Goal,
+    pub cluster: &'a Topology<'a>,
+}
+
+impl Planner<'_> {
+    /// All that is broken is mended at once, so that one repair which keeps failing holds up no other.
+    fn repair(self) -> Vec<Step> {
+        [
+            self.promote_heirs(),
+            self.accept_loss(),
+            self.assign_unowned_slots(),
+            self.introduce_strangers(),
+            self.attach_replicas(),
+            self.finish_open_moves(),
+            self.settle_split_views(),
+            self.forget_ghosts(),
+        ]
+        .concat()
+    }
+
+    /// Work that takes nothing away from the cluster, and that a repair may depend on.
+    fn upkeep(self) -> Vec<Step> {
+        [self.add_members(), self.restart_stuck_members(), self.replace_dead_members(), self.configure_nodes()].concat()
+    }
+
+    /// Changes to a working cluster, one at a time.
+    fn next_change(self) -> Option<Step> {
+        self.promote_on_request()
+            .or_else(|| self.replace_on_request())
+            .or_else(|| self.move_slots())
+            .or_else(|| self.retire_shards())
+            .or_else(|| self.retire_replicas())
+            .or_else(|| self.roll())
+            .or_else(|| self.spread_primaries())
+    }
+
+    pub fn name(self, member: MemberId) -> String {
+        member.name(&self.goal.name)
+    }
+}

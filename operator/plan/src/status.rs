@@ -1,0 +1,210 @@
+//! The judgement behind the status: is the cluster serving, is it sound, and what is it waiting for?
+
+use slotwise_resp::SlotSet;
+
+use crate::balance::{flows, overflow};
+use crate::goal::Goal;
+use crate::observe::{Link, Member, Observed};
+use crate::planner::Planner;
+use crate::platform::{MemberId, Process};
+use crate::step::Step;
+use crate::topology::Topology;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    /// One word, as conditions want it.
+    pub reason: &'static str,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assessment {
+    /// Why some slot is not served.
+    pub unavailable: Option<Finding>,
+    /// What is broken, or stands in the way of the goal until the user acts.
+    pub degraded: Option<Finding>,
+    /// What is being done, or waited for, on the way to the goal.
+    pub progressing: Option<Finding>,
+    /// The name under which the user can accept a loss of data.
+    pub incident: Option<String>,
+    pub shards: Vec<ShardSummary>,
+    pub progress: Progress,
+}
+
+impl Assessment {
+    /// Why the goal is not reached with every replica in sync, the gravest cause first.
+    pub fn unready(&self) -> Option<&Finding> {
+        self.unavailable.as_ref().or(self.degraded.as_ref()).or(self.progressing.as_ref())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ShardSummary {
+    pub shard: u32,
+    pub primary: Option<MemberId>,
+    /// Those that are in sync.
+    pub replicas: Vec<MemberId>,
+    pub slots: SlotSet,
+    pub keys: u64,
+    pub data_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub slots_to_move: usize,
+    pub members_to_restart: usize,
+}
+
+/// Judges what was observed, given the `steps` that were planned for it.
+pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
+    let cluster = &Topology::new(seen);
+    let judge = Judge { planner: Planner { goal, cluster }, goal, cluster };
+    let progress = Progress {
+        slots_to_move: flows(goal, cluster).iter().flatten().map(|flow| flow.slots).sum(),
+        members_to_restart: seen.members.iter().filter(|member| member.host.outdated).count(),
+    };
+    let loss = judge.planner.unaccepted_loss();
+    let lost = loss.as_ref().and_then(|loss| {
+        let (slots, incident) = (abridge(&loss.slots), &loss.incident);
+        let advice = format!("to bring them back empty, set spec.recovery.acceptDataLoss to \"{incident}\"");
+        finding("DataLost", format!("no copy is left of slots {slots}; {advice}"))
+    });
+    let unavailable = lost.clone().or_else(|| judge.unserved());
+    let outage = unavailable.clone().filter(|_| goal.formed);
+    let working = steps.iter().find(|step| !step.is_routine()).and_then(|step| finding(step.reason, &step.message));
+    let pending = working.or_else(|| judge.waiting(progress));
+    Assessment {
+        degraded: lost.or(outage).or_else(|| judge.broken_member()).or_else(|| judge.obstacle()),
+        progressing: match pending {
+            Some(pending) if goal.paused => finding("Paused", format!("paused while {}", pending.message)),
+            pending => pending,
+        },
+        unavailable,
+        incident: loss.map(|loss| loss.incident),
+        shards: cluster.shards().into_iter().map(|shard| judge.summary(shard)).collect(),
+        progress,
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Judge<'a> {
+    planner: Planner<'a>,
+    goal: &'a Goal,
+    cluster: &'a Topology<'a>,
+}
+
+impl Judge<'_> {
+    fn unserved(self) -> Option<Finding> {
+        let serving = self.cluster.owners().filter(|node| node.state.cluster_up);
+        let unserved = serving.fold(SlotSet::full(), |rest, node| rest.difference(node.slots()));
+        if unserved.is_empty() {
+            return None;
+        }
+        let cause = self.cluster.seen.members.iter().find(|member| member.node.is_err());
+        let cause = cause.map(|member| format!("; {}", self.ailment(member))).unwrap_or_default();
+        let reason = if self.goal.formed { "SlotsUnserved" } else { "Forming" };
+        finding(reason, format!("no primary serves slots {}{cause}", abridge(&unserved)))
+    }
+
+    /// Members that are starting for the first time, or leaving, are no cause for alarm.
+    fn broken_member(self) -> Option<Finding> {
+        let has_slots = |shard| self.cluster.leader(shard).is_some_and(|leader| !leader.slots().is_empty());
+        let broken = self.cluster.seen.members.iter().find(|member| {
+            let stuck = member.node.is_err() && member.host.trouble.is_some();
+            let exposes_data = has_slots(member.id.shard) && member.id.index < self.goal.size(member.id.shard);
+            self.cluster.is_provided(member.id)
+                && !self.cluster.is_sound(member)
+                && (stuck || exposes_data && self.goal.formed)
+        })?;
+        finding(if broken.node.is_err() { "MemberDown" } else { "ReplicaOutOfSync" }, self.ailment(broken))
+    }
+
+    fn obstacle(self) -> Option<Finding> {
+        let name = |member| self.planner.name(member);
+        if let Some(overflow) = flows(self.goal, self.cluster).as_deref().and_then(overflow) {
+            let (needed, room) = (overflow.needed_bytes >> 20, overflow.room_bytes >> 20);
+            let excess = format!("{} would hold {needed} MiB and has room for {room} MiB", name(overflow.member));
+            return finding(
+                "DataWouldNotFit",
+                format!("no slots move: {excess}; raise the memory limit or keep more shards"),
+            );
+        }
+        if let Some(node) = self.planner.too_big_for_new_size() {
+            let excess = format!("{} holds {} MiB", name(node.member), node.state.data_bytes >> 20);
+            return finding(
+                "DataWouldNotFit",
+                format!("nothing is restarted: {excess}, more than the new memory limit allows"),
+            );
+        }
+        let stray = self.cluster.primaries().find(|node| node.slots().is_empty() && node.state.keys > 0)?;
+        let advice = "copy them out if they matter, then annotate the pod with slotwise.dev/replace=true";
+        let message = format!("{} has no slots but holds {} keys; {advice}", name(stray.member), stray.state.keys);
+        finding("StrayKeys", message).filter(|_| self.cluster.slots_are_in_order())
+    }
+
+    /// What is between the cluster and the goal, when there is no step to take.
+    fn waiting(self, progress: Progress) -> Option<Finding> {
+        let (cluster, name) = (self.cluster, |member| self.planner.name(member));
+        let members = || cluster.seen.members.iter();
+        if let Some(member) = members().find(|member| !cluster.is_sound(member)) {
+            return finding("WaitingForMember", format!("waiting, as {}", self.ailment(member)));
+        }
+        if let Some((viewer, subject)) = cluster.disagreement {
+            let (viewer, subject) = (name(viewer.member), name(subject.member));
+            return finding("WaitingForGossip", format!("waiting for {viewer} to learn the state of {subject}"));
+        }
+        let greeting = cluster.nodes.iter().any(|node| !node.state.view.handshakes.is_empty());
+        if greeting || !cluster.slots_are_in_order() || !cluster.missing.is_empty() {
+            return finding("WaitingForGossip", "waiting for the nodes to agree on slots and members");
+        }
+        if progress.slots_to_move > 0 {
+            let reason = if self.goal.migration_paused { "MigrationPaused" } else { "MovingSlots" };
+            return finding(reason, format!("{} slots are still to move", progress.slots_to_move));
+        }
+        if let Some(member) = members().find(|member| member.id.index >= self.goal.size(member.id.shard)) {
+            return finding("Retiring", format!("waiting for clients to leave {}", name(member.id)));
+        }
+        if let Some(member) = members().find(|member| member.host.outdated || member.host.request.is_some()) {
+            return finding("Rolling", format!("waiting for the turn of {}", name(member.id)));
+        }
+        let short =
+            (0..self.goal.shards).find(|&shard| cluster.members_of(shard).count() < self.goal.size(shard) as usize)?;
+        finding("AddingMembers", format!("shard {short} lacks members"))
+    }
+
+    fn ailment(self, member: &Member) -> String {
+        let name = self.planner.name(member.id);
+        match &member.node {
+            _ if member.host.process == Process::Stopping => format!("{name} is stopping"),
+            Err(cause) => format!("{name} does not answer: {cause}"),
+            Ok(node) if node.link == Link::Syncing => format!("{name} is syncing"),
+            Ok(_) => format!("{name} is not in sync with a primary of its shard"),
+        }
+    }
+
+    fn summary(self, shard: u32) -> ShardSummary {
+        let leader = self.cluster.leader(shard);
+        let replicas = leader.into_iter().flat_map(|leader| self.cluster.replicas_in_sync(leader));
+        ShardSummary {
+            shard,
+            primary: leader.map(|leader| leader.member),
+            replicas: replicas.map(|replica| replica.member).collect(),
+            slots: leader.map(|leader| leader.slots().clone()).unwrap_or_default(),
+            keys: leader.map_or(0, |leader| leader.state.keys),
+            data_bytes: leader.map_or(0, |leader| leader.state.data_bytes),
+        }
+    }
+}
+
+fn finding(reason: &'static str, message: impl Into<String>) -> Option<Finding> {
+    Some(Finding { reason, message: message.into() })
+}
+
+/// The first few ranges: a scattered set would not fit in a condition.
+fn abridge(slots: &SlotSet) -> String {
+    let shown: SlotSet = slots.ranges().take(8).flat_map(|range| range.start().through(*range.end())).collect();
+    match slots.len() - shown.len() {
+        0 => shown.to_string(),
+        more => format!("{shown} and {more} more"),
+    }
+}

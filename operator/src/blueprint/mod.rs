@@ -1,0 +1,206 @@
+//! Turns a `RedisCluster` into the planner's goal and the nodes' configuration, for any platform.
+
+mod sizing;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, bail, ensure};
+use kube::ResourceExt;
+use sha2::{Digest, Sha256};
+use slotwise_api::{
+    MAX_REPLICAS_PER_SHARD, MAX_SHARDS, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec, RedisClusterStatus,
+    StorageKind, names,
+};
+use slotwise_config::{Config, Directive, Mutability, Setting};
+use slotwise_plan::{Finding, Goal};
+
+pub use sizing::Sizing;
+
+type Settings = BTreeMap<&'static str, Setting>;
+
+pub struct Blueprint {
+    pub goal: Goal,
+    pub sizing: Sizing,
+    /// The part of node.conf that does not depend on the platform.
+    pub config_file: String,
+    /// The lines of it that a running node cannot take.
+    pub fixed_config: String,
+    /// For `status.config`.
+    pub config: BTreeMap<String, String>,
+    /// For `status.resetting`.
+    pub resetting: Vec<String>,
+    /// Why `spec.config` is not the one in force.
+    pub refusal: Option<Finding>,
+}
+
+impl Blueprint {
+    /// Fails only for what the CRD's own rules refuse.
+    pub fn new(resource: &RedisCluster, status: &RedisClusterStatus) -> anyhow::Result<Blueprint> {
+        let spec = &resource.spec;
+        ensure!((1..=MAX_SHARDS).contains(&spec.shards), "spec.shards must be from 1 to {MAX_SHARDS}");
+        ensure!(
+            spec.replicas_per_shard <= MAX_REPLICAS_PER_SHARD,
+            "spec.replicasPerShard must be at most {MAX_REPLICAS_PER_SHARD}"
+        );
+        let limit = spec.resources.limits.memory.amount().filter(|&limit| limit >= Sizing::MIN_LIMIT_BYTES);
+        let sizing = Sizing::of(limit.context("spec.resources.limits.memory must be a quantity of at least 64Mi")?);
+        let rate = spec.migration.max_bytes_per_second.as_ref();
+        let rate = rate.map(|rate| rate.amount().context("spec.migration.maxBytesPerSecond must be a quantity"));
+
+        // A typing mistake must not stop repairs, so the cluster goes on with the last configuration that was valid.
+        let (chosen, refusal) = match check(&spec.config) {
+            Ok(chosen) => (chosen, None),
+            Err(error) => {
+                let refusal = Finding { reason: "InvalidConfig", message: format!("spec.config: {error}") };
+                (check(&status.config).unwrap_or_default(), Some(refusal))
+            }
+        };
+        let mut settings = defaults(spec, sizing)?;
+        settings.extend(chosen.clone());
+
+        let once_chosen = status.config.keys().chain(&status.resetting).filter_map(Directive::find);
+        let dropped = once_chosen.filter(|directive| is_live(directive) && !chosen.contains_key(directive.name));
+        let resetting: BTreeSet<&str> = dropped.map(|directive| directive.name).collect();
+        let live_value = |name: &str| {
+            let directive = Directive::find(name).filter(|directive| is_live(directive))?;
+            let value =
+                settings.get(name).map_or_else(|| directive.value(&Config::default()), |set| set.value().into());
+            Some((name.to_owned(), String::from_utf8_lossy(&value).into_owned()))
+        };
+
+        let paused = spec.paused || resource.annotations().get(names::PAUSED_ANNOTATION).is_some_and(|on| on == "true");
+        let goal = Goal {
+            name: resource.name_any(),
+            shards: spec.shards,
+            replicas_per_shard: spec.replicas_per_shard,
+            weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
+            migration_paused: spec.migration.paused,
+            max_bytes_per_second: rate.transpose()?.filter(|&rate| rate > 0),
+            max_memory_bytes: Some(sizing.max_memory_bytes),
+            live_config: chosen.keys().chain(&resetting).filter_map(|name| live_value(name)).collect(),
+            accepted_loss: spec.recovery.accept_data_loss.clone(),
+            formed: status.formed,
+            // A new cluster has no valid configuration to go on with.
+            paused: paused || (refusal.is_some() && status.shards == 0),
+        };
+        ensure!((0..goal.shards).any(|shard| goal.weight(shard) > 0), "spec.rebalance.weights are all 0");
+
+        let fixed = settings.values().filter(|setting| !is_live(setting.directive()));
+        let as_text = |setting: &Setting| String::from_utf8_lossy(setting.value()).into_owned();
+        Ok(Blueprint {
+            goal,
+            sizing,
+            config_file: settings.values().map(Setting::file_text).collect(),
+            fixed_config: fixed.map(Setting::file_text).collect(),
+            config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
+            resetting: resetting.into_iter().map(str::to_owned).collect(),
+            refusal,
+        })
+    }
+}
+
+fn is_live(directive: &Directive) -> bool {
+    directive.mutability == Mutability::Live
+}
+
+/// Checks the user's directives as a node would.
+fn check(config: &BTreeMap<String, impl ToString>) -> anyhow::Result<Settings> {
+    let mut settings = Settings::new();
+    for (name, value) in config {
+        if let Some(directive) = Directive::find(name) {
+            ensure!(!OWNED_DIRECTIVES.contains(&directive.name), "the operator sets {}", directive.name);
+            ensure!(!directive.sensitive, "{name} is a secret, and anyone who may read the resource would see it");
+        }
+        let setting = Setting::new(name, value.to_string())?;
+        if let Some(twin) = settings.insert(setting.directive().name, setting) {
+            bail!("{} is given twice, under different names", twin.directive().name);
+        }
+    }
+    Ok(settings)
+}
+
+fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings> {
+    let buffer = sizing.replica_buffer_bytes;
+    let directives = [
+        ("cluster-enabled", "yes"),
+        // A lost shard stays one lost shard.
+        ("cluster-require-full-coverage", "no"),
+        // A replica stays in its StatefulSet, and an emptied primary stays a primary.
+        ("cluster-allow-replica-migration", "no"),
+        // Old data is better than none.
+        ("cluster-replica-validity-factor", "0"),
+        ("appendonly", if spec.storage.kind == StorageKind::Persistent { "yes" } else { "no" }),
+        ("save", ""),
+        ("repl-diskless-sync-delay", "0"),
+        ("repl-backlog-size", &sizing.backlog_bytes.to_string()),
+        ("client-output-buffer-limit", &format!("replica {buffer} 0 0")),
+    ];
+    let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
+    directives.into_iter().map(setting).collect()
+}
+
+/// A short digest that stays the same from one release of the operator to the next.
+pub fn digest(content: impl AsRef<[u8]>) -> String {
+    Sha256::digest(content)[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn blueprint(spec: Value, status: Value) -> Blueprint {
+        let resource = RedisCluster::new("demo", serde_json::from_value(spec).unwrap());
+        Blueprint::new(&resource, &serde_json::from_value(status).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn default_limit_gives_the_documented_sizes() {
+        let sizing = blueprint(json!({}), json!({})).sizing;
+        assert_eq!(
+            [sizing.max_memory_bytes, sizing.backlog_bytes, sizing.replica_buffer_bytes],
+            [752 << 20, 16 << 20, 128 << 20]
+        );
+    }
+
+    #[test]
+    fn live_directive_is_set_on_running_nodes_and_fixed_one_needs_a_restart() {
+        let plain = blueprint(json!({}), json!({}));
+        let live = blueprint(json!({"config": {"maxmemory-clients": "1mb"}}), json!({}));
+        assert_eq!(live.goal.live_config["maxmemory-clients"], "1048576");
+        assert_eq!(live.fixed_config, plain.fixed_config);
+        let fixed = blueprint(json!({"config": {"tcp-backlog": 1024}}), json!({}));
+        assert!(fixed.goal.live_config.is_empty());
+        assert_ne!(fixed.fixed_config, plain.fixed_config);
+    }
+
+    #[test]
+    fn dropped_directive_goes_back_to_the_operators_default_or_the_nodes() {
+        let status = json!({"config": {"maxmemory-policy": "allkeys-lru", "save": "60 1"}});
+        let live = blueprint(json!({}), status).goal.live_config;
+        assert_eq!((live["maxmemory-policy"].as_str(), live["save"].as_str()), ("noeviction", ""));
+    }
+
+    #[test]
+    fn invalid_config_is_reported_and_the_last_valid_one_stays() {
+        for (config, cause) in [
+            (json!({"maxmemory-policy": "sometimes"}), "maxmemory-policy"),
+            (json!({"maxmemroy-policy": "noeviction"}), "maxmemroy-policy"),
+            (json!({"SLAVEOF": "elsewhere 6379"}), "the operator sets replicaof"),
+            (json!({"timeout": "1\nport 1"}), "timeout"),
+        ] {
+            let running = blueprint(json!({"config": config}), json!({"shards": 3, "config": {"timeout": "7"}}));
+            assert!(running.refusal.unwrap().message.contains(cause), "{cause}");
+            assert!(running.config_file.contains("timeout 7\n") && !running.goal.paused);
+            assert!(blueprint(json!({"config": config}), json!({})).goal.paused);
+        }
+    }
+
+    #[test]
+    fn every_owned_directive_goes_by_its_main_name() {
+        for &name in OWNED_DIRECTIVES {
+            assert_eq!(Directive::find(name).map(|directive| directive.name), Some(name));
+        }
+    }
+}

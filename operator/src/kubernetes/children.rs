@@ -1,0 +1,251 @@
+//! Keeps a cluster's objects as they should be, with server-side apply, and only when something has changed.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, anyhow, bail, ensure};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
+use kube::runtime::reflector::Store;
+use kube::{Api, ResourceExt};
+use serde_json::{Value, json};
+use slotwise_api::{Quantity, names};
+
+use super::Context;
+use super::cache::{self, Object};
+use super::inventory::shard_of;
+use super::objects::{CLUSTER_SECRET_KEY, Objects, PASSWORD_KEY};
+use crate::blueprint::digest;
+use crate::credentials::Credentials;
+
+/// A class that cannot expand volumes rarely learns to.
+const EXPANSION_RETRY: Duration = Duration::from_secs(60);
+
+pub trait Child: Object<Scope = NamespaceResourceScope> {}
+impl<K: Object<Scope = NamespaceResourceScope>> Child for K {}
+
+/// What has been written already. Forgetting it costs one write for each object, which changes nothing.
+#[derive(Clone, Default)]
+pub struct Applied(Rc<RefCell<Writes>>);
+
+#[derive(Default)]
+struct Writes {
+    /// By kind and name: the digest of what was sent, and the version that came back.
+    objects: HashMap<(String, String), (String, String)>,
+    /// The size that was refused, when, and why.
+    refused_expansion: Option<(u64, Instant, String)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Children<'a> {
+    pub context: &'a Context,
+    pub objects: &'a Objects<'a>,
+    pub applied: &'a Applied,
+}
+
+impl Children<'_> {
+    pub fn api<K: Child>(self) -> Api<K> {
+        Api::namespaced(self.context.client.clone(), &self.objects.namespace)
+    }
+
+    /// The nodes' Secret is the original. Each of the two restores the password of the other if it is deleted.
+    pub async fn credentials(self) -> anyhow::Result<Credentials> {
+        let name = &self.objects.name;
+        let original = self.secret(&names::node_config(name)).await?;
+        let copy = if original.is_none() { self.secret(&names::auth_secret(name)).await? } else { None };
+        let entry =
+            |secret: &Option<Secret>, key| String::from_utf8(secret.as_ref()?.data.as_ref()?.get(key)?.0.clone()).ok();
+        let credentials = Credentials::complete(
+            self.objects.resource.spec.auth.enabled,
+            entry(&original, PASSWORD_KEY).or(entry(&copy, PASSWORD_KEY)),
+            entry(&original, CLUSTER_SECRET_KEY),
+        )?;
+        self.ensure(&self.context.cache.secrets, self.objects.node_secret(&credentials)).await?;
+        Ok(credentials)
+    }
+
+    /// Asks the API server before it says that there is none, since a second password would lock the operator out.
+    async fn secret(self, name: &str) -> anyhow::Result<Option<Secret>> {
+        let cached = cache::get(&self.context.cache.secrets, &self.objects.namespace, name);
+        match cached.filter(|secret| self.check_ownership(&**secret).is_ok()) {
+            Some(secret) => Ok(Some((*secret).clone())),
+            None => self.read(name).await,
+        }
+    }
+
+    /// Applies everything but the shards' sizes, which are the planner's. One refusal does not stop the rest.
+    pub async fn apply(self, credentials: &Credentials) -> anyhow::Result<()> {
+        let (cache, objects) = (&self.context.cache, self.objects);
+        let mut outcomes = vec![
+            self.ensure(&cache.config_maps, objects.config_map()).await,
+            self.ensure(&cache.secrets, objects.auth_secret(credentials)).await,
+            self.ensure(&cache.services, objects.headless_service()).await,
+            self.ensure(&cache.services, objects.client_service()).await,
+        ];
+        let sets = cache::children_of(&cache.stateful_sets, objects.resource);
+        let shards: Vec<u32> = sets.iter().filter_map(|set| shard_of(&**set)).collect();
+        for &shard in &shards {
+            if !self.is_current(&cache.stateful_sets, &objects.stateful_set(shard)) {
+                outcomes.push(self.apply_shard(shard, |size| size).await);
+            }
+            outcomes.push(self.ensure(&cache.budgets, objects.budget(shard)).await);
+        }
+        for budget in cache::children_of(&cache.budgets, objects.resource) {
+            if shard_of(&*budget).is_some_and(|shard| !shards.contains(&shard)) {
+                outcomes.push(self.delete::<PodDisruptionBudget>(&budget, DeleteParams::default()).await);
+            }
+        }
+        outcomes.push(self.expand_claims().await);
+        outcomes.into_iter().collect()
+    }
+
+    /// Applies a shard's StatefulSet, with the size that `resize` makes of its present one. A size of 0 deletes it.
+    pub async fn apply_shard(self, shard: u32, resize: impl FnOnce(u32) -> u32) -> anyhow::Result<()> {
+        let mut wanted = self.objects.stateful_set(shard);
+        let content = digest(wanted.to_string());
+        // A size from the cache could undo a resize of a moment ago.
+        let live = self.read::<StatefulSet>(name_of(&wanted)).await?;
+        let spec = live.as_ref().and_then(|set| set.spec.as_ref());
+        let size = spec.and_then(|spec| spec.replicas).unwrap_or(0).unsigned_abs();
+        wanted["spec"]["replicas"] = match (resize(size), &live) {
+            (0, Some(set)) => return self.delete(set, DeleteParams::background()).await,
+            (0, None) => return Ok(()),
+            (size, _) => json!(size),
+        };
+        // Claim templates cannot be changed. The claims themselves are expanded instead.
+        if let Some(templates) = spec.and_then(|spec| spec.volume_claim_templates.as_ref()) {
+            wanted["spec"]["volumeClaimTemplates"] = json!(templates);
+        }
+        self.write::<StatefulSet>(wanted, content).await
+    }
+
+    async fn ensure<K: Child>(self, store: &Store<K>, wanted: Value) -> anyhow::Result<()> {
+        if self.is_current(store, &wanted) {
+            return Ok(());
+        }
+        self.read::<K>(name_of(&wanted)).await?;
+        let content = digest(wanted.to_string());
+        self.write::<K>(wanted, content).await
+    }
+
+    fn is_current<K: Child>(self, store: &Store<K>, wanted: &Value) -> bool {
+        let Some(cached) = cache::get(store, &self.objects.namespace, name_of(wanted)) else { return false };
+        let key = (K::kind(&()).into_owned(), cached.name_any());
+        self.applied.0.borrow().objects.get(&key) == Some(&(digest(wanted.to_string()), version(&*cached)))
+    }
+
+    async fn write<K: Child>(self, mut object: Value, content: String) -> anyhow::Result<()> {
+        let (kind, name) = (K::kind(&()).into_owned(), name_of(&object).to_owned());
+        (object["apiVersion"], object["kind"]) = (json!(K::api_version(&())), json!(kind));
+        drop_nulls(&mut object);
+        let params = PatchParams::apply(names::MANAGER).force();
+        let written = self.api::<K>().patch(&name, &params, &Patch::Apply(object)).await;
+        let written = written.map_err(explain).with_context(|| format!("applying {kind} {name}"))?;
+        self.applied.0.borrow_mut().objects.insert((kind, name), (content, version(&written)));
+        Ok(())
+    }
+
+    /// Reads past the cache, and fails if the name is taken by something that is not this cluster's.
+    async fn read<K: Child>(self, name: &str) -> anyhow::Result<Option<K>> {
+        let object = self.api::<K>().get_opt(name).await.map_err(explain).with_context(|| format!("reading {name}"))?;
+        object.as_ref().map(|object| self.check_ownership(object)).transpose()?;
+        Ok(object)
+    }
+
+    fn check_ownership<K: Child>(self, object: &K) -> anyhow::Result<()> {
+        let (kind, name) = (K::kind(&()), object.name_any());
+        let labelled = object.labels().get(names::CLUSTER_LABEL) == Some(&self.objects.name);
+        ensure!(
+            labelled,
+            "{kind} {name} exists and is not this cluster's: delete it, or give the cluster another name"
+        );
+        let uid = self.objects.resource.metadata.uid.as_ref();
+        let foreign =
+            object.owner_references().iter().any(|owner| owner.controller == Some(true) && Some(&owner.uid) != uid);
+        ensure!(!foreign, "waiting for {kind} {name} of an earlier cluster of this name to be deleted");
+        Ok(())
+    }
+
+    /// Deletes this very object, and never a later one of the same name.
+    pub async fn delete<K: Child>(self, object: &K, params: DeleteParams) -> anyhow::Result<()> {
+        let params = params.preconditions(Preconditions { uid: object.uid(), resource_version: None });
+        let outcome = self.api::<K>().delete(&object.name_any(), &params).await;
+        unless_gone(outcome).with_context(|| format!("deleting {} {}", K::kind(&()), object.name_any()))
+    }
+
+    async fn expand_claims(self) -> anyhow::Result<()> {
+        let size = &self.objects.resource.spec.storage.size;
+        let bytes = size.amount().context("spec.storage.size must be a quantity")?;
+        let is_small = |claim: &PersistentVolumeClaim| {
+            let requested = claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?;
+            let bound = claim.status.as_ref()?.phase.as_deref() == Some("Bound");
+            Some(
+                bound && claim.metadata.deletion_timestamp.is_none() && Quantity::from(&*requested.0).amount()? < bytes,
+            )
+        };
+        for claim in cache::children_of(&self.context.cache.claims, self.objects.resource) {
+            if is_small(&claim) != Some(true) {
+                continue;
+            }
+            if let Some((refused, when, why)) = &self.applied.0.borrow().refused_expansion
+                && *refused == bytes
+                && when.elapsed() < EXPANSION_RETRY
+            {
+                bail!("{why}");
+            }
+            let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size.to_string()}}}}));
+            let outcome =
+                self.api::<PersistentVolumeClaim>().patch(&claim.name_any(), &PatchParams::default(), &patch).await;
+            if let Err(error) = unless_gone(outcome) {
+                let why = format!("cannot expand the claims to {size}: {error}");
+                self.applied.0.borrow_mut().refused_expansion = Some((bytes, Instant::now(), why.clone()));
+                bail!("{why}");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The API server's own words, without the client's wrapping.
+pub fn explain(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => anyhow!("{}", status.message),
+        other => anyhow!("{other}"),
+    }
+}
+
+/// An object that is gone, or has been succeeded by another, needs nothing more.
+pub fn unless_gone<T>(outcome: kube::Result<T>) -> anyhow::Result<()> {
+    match outcome {
+        Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
+        outcome => outcome.map(drop).map_err(explain),
+    }
+}
+
+fn name_of(object: &Value) -> &str {
+    object["metadata"]["name"].as_str().unwrap_or_default()
+}
+
+/// Changes when someone edits the object, but not with its status where the kind tells the two apart.
+fn version(object: &impl Object) -> String {
+    let meta = object.meta();
+    let edits = meta.generation.map(|generation| generation.to_string()).or(meta.resource_version.clone());
+    format!("{}/{}", object.uid().unwrap_or_default(), edits.unwrap_or_default())
+}
+
+/// In an applied object a null is a value, which would turn an absent CPU limit into one of zero.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}

@@ -1,0 +1,194 @@
+//! The task of one `RedisCluster`: it runs passes, and publishes the status and Events.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context as _;
+use k8s_openapi::api::core::v1::{Event, EventSource};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{Patch, PatchParams, PostParams};
+use kube::runtime::reflector::ObjectRef;
+use kube::{Api, Resource, ResourceExt};
+use serde_json::json;
+use slotwise_api::{RedisCluster, RedisClusterStatus, names};
+use slotwise_plan::{Driver, Finding};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+use super::Context;
+use super::children::{Applied, Children};
+use super::objects::Objects;
+use super::platform::Kubernetes;
+use crate::blueprint::Blueprint;
+use crate::links::Links;
+use crate::report::{self, Failures, News};
+
+/// Changes come in bursts, and the caches need a moment to show the operator's own.
+const SETTLE: Duration = Duration::from_millis(100);
+
+pub struct Controller {
+    context: Rc<Context>,
+    driver: Driver,
+    links: Links,
+    applied: Applied,
+    started: Instant,
+    /// As last published. The cached resource may show an older one.
+    status: RedisClusterStatus,
+    published_at: Instant,
+    failures: Failures,
+    news: News,
+}
+
+impl Controller {
+    pub fn new(context: Rc<Context>, resource: &RedisCluster) -> Controller {
+        Controller {
+            context,
+            driver: Driver::default(),
+            links: Links::default(),
+            applied: Applied::default(),
+            started: Instant::now(),
+            status: resource.status.clone().unwrap_or_default(),
+            published_at: Instant::now(),
+            failures: Failures::default(),
+            news: News::default(),
+        }
+    }
+
+    pub async fn run(mut self, key: ObjectRef<RedisCluster>, wake: Rc<Notify>) {
+        while let Some(resource) = self.context.cache.cluster(&key) {
+            let pause = match self.pass(&resource).await {
+                Ok(pause) => pause,
+                Err(error) => self.report_blindness(&resource, &error).await,
+            };
+            let pause = pause.max(self.failures.backoff());
+            sleep(pause.min(SETTLE)).await;
+            let _ = timeout(pause.saturating_sub(SETTLE), wake.notified()).await;
+        }
+    }
+
+    /// Returns how long the next one can wait.
+    async fn pass(&mut self, resource: &RedisCluster) -> anyhow::Result<Duration> {
+        let context = self.context.clone();
+        if self.status.default_image.is_none() {
+            let default_image = Some(context.options.image.clone());
+            self.publish(resource, RedisClusterStatus { default_image, ..self.status.clone() }).await?;
+        }
+        let image = resource.spec.image.clone().or(self.status.default_image.clone()).unwrap_or_default();
+        let blueprint = Blueprint::new(resource, &self.status)?;
+        let objects = Objects::new(resource, &blueprint, &image, &context.options.image_pull_policy);
+
+        let applied = self.applied.clone();
+        let children = Children { context: &context, objects: &objects, applied: &applied };
+        let credentials = children.credentials().await?;
+        // What the API server refuses must not keep the nodes from being repaired.
+        let refused = if blueprint.goal.paused { None } else { children.apply(&credentials).await.err() };
+        let refused = refused.map(|error| Finding { reason: "ApplyFailed", message: format!("{error:#}") });
+
+        let links = self.links.clone();
+        let platform = Kubernetes { children, credentials: &credentials, links: &links, started: self.started };
+        let pass = self.driver.look(&platform, &blueprint.goal).await?;
+        links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
+
+        // The intent is on record before anything is done.
+        let fault = refused.as_ref().or(self.failures.lasting());
+        let status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
+        self.publish(resource, status).await?;
+        for step in pass.steps.iter().filter(|step| !step.is_routine()) {
+            self.tell(resource, Severity::Normal, step.reason, &step.message);
+        }
+
+        let (failures, pause) = self.driver.act(&platform, &pass).await;
+        let failures: Vec<Finding> = failures.iter().map(report::failure).collect();
+        for failure in failures.iter().filter(|failure| self.news.is_new(&failure.message)) {
+            info!("{}", failure.message);
+        }
+        self.failures.record(failures.into_iter().next().or(refused));
+        Ok(pause)
+    }
+
+    async fn report_blindness(&mut self, resource: &RedisCluster, error: &anyhow::Error) -> Duration {
+        let fault = Finding { reason: "ReconcileFailed", message: format!("{error:#}") };
+        if self.news.is_new(&format!("pass: {}", fault.message)) {
+            warn!("{}", fault.message);
+        }
+        self.failures.record(Some(fault));
+        if let Some(fault) = self.failures.lasting() {
+            let status = report::blind_status(&self.status, resource.metadata.generation, fault);
+            // If this fails too, the cause is the one that was just logged.
+            let _ = self.publish(resource, status).await;
+        }
+        Duration::from_millis(500)
+    }
+
+    async fn publish(&mut self, resource: &RedisCluster, status: RedisClusterStatus) -> anyhow::Result<()> {
+        if !report::is_due(&self.status, &status, self.published_at.elapsed()) {
+            return Ok(());
+        }
+        let api =
+            Api::<RedisCluster>::namespaced(self.context.client.clone(), &resource.namespace().unwrap_or_default());
+        let patch = json!({
+            "apiVersion": RedisCluster::api_version(&()),
+            "kind": RedisCluster::kind(&()),
+            "metadata": {"uid": resource.uid()},
+            "status": status,
+        });
+        let params = PatchParams::apply(names::MANAGER).force();
+        let written = api.patch_status(&resource.name_any(), &params, &Patch::Apply(patch)).await;
+        written.map_err(super::children::explain).context("writing the status")?;
+
+        for (kind, severity) in [("Ready", Severity::Normal), ("Degraded", Severity::Warning)] {
+            let reason = |status: &RedisClusterStatus| status.condition(kind).map(|condition| condition.reason.clone());
+            let turned = |_: &_| reason(&self.status) != reason(&status);
+            if let Some(condition) =
+                status.condition(kind).filter(|condition| condition.status == "True").filter(turned)
+            {
+                self.emit(resource, severity, &condition.reason, &condition.message);
+            }
+        }
+        (self.status, self.published_at) = (status, Instant::now());
+        Ok(())
+    }
+
+    fn tell(&mut self, resource: &RedisCluster, severity: Severity, reason: &str, message: &str) {
+        if self.news.is_new(message) {
+            self.emit(resource, severity, reason, message);
+        }
+    }
+
+    /// An Event is a courtesy: no pass waits for one, or fails with it.
+    fn emit(&self, resource: &RedisCluster, severity: Severity, reason: &str, message: &str) {
+        match severity {
+            Severity::Normal => info!("{message}"),
+            Severity::Warning => warn!("{message}"),
+        }
+        let now = Time(Timestamp::now());
+        // Events are listed by name, and their timestamps have whole seconds only.
+        let name = format!("{}.{:x}", resource.name_any(), now.0.as_nanosecond());
+        let event = Event {
+            metadata: ObjectMeta { name: Some(name), ..ObjectMeta::default() },
+            involved_object: resource.object_ref(&()),
+            type_: Some(format!("{severity:?}")),
+            reason: Some(reason.to_owned()),
+            message: Some(message.chars().take(1000).collect()),
+            source: Some(EventSource { component: Some(names::MANAGER.to_owned()), host: None }),
+            count: Some(1),
+            first_timestamp: Some(now.clone()),
+            last_timestamp: Some(now),
+            ..Event::default()
+        };
+        let api = Api::<Event>::namespaced(self.context.client.clone(), &resource.namespace().unwrap_or_default());
+        tokio::task::spawn_local(async move {
+            if let Err(error) = api.create(&PostParams::default(), &event).await {
+                warn!("recording an Event: {}", super::children::explain(error));
+            }
+        });
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Severity {
+    Normal,
+    Warning,
+}

@@ -1,0 +1,113 @@
+//! The operator on Kubernetes: one leader, with one task for each `RedisCluster`.
+//!
+//! A task lives as long as its resource, because it keeps connections to the nodes and must look at them even when
+//! Kubernetes reports nothing. Watches only wake it early.
+
+mod cache;
+mod children;
+mod controller;
+mod inventory;
+mod leader;
+mod objects;
+mod platform;
+mod pod;
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use anyhow::Context as _;
+use kube::runtime::reflector::ObjectRef;
+use kube::{Client, ResourceExt};
+use slotwise_api::RedisCluster;
+use tokio::sync::{Notify, mpsc};
+use tokio::task::{AbortHandle, JoinSet};
+use tracing::{Instrument, info, info_span};
+
+use cache::Cache;
+use controller::Controller;
+use leader::Leadership;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The image that new clusters run unless their spec names one
+    #[arg(long, env = "SLOTWISE_IMAGE")]
+    image: String,
+    /// The pull policy of the nodes' pods
+    #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
+    image_pull_policy: String,
+    /// Look after this namespace only [default: all]
+    #[arg(long)]
+    watch_namespace: Option<String>,
+    /// The Lease, in the operator's own namespace, that its replicas compete for
+    #[arg(long, default_value = "slotwise-operator")]
+    lease: String,
+    /// This replica's name in the Lease [default: a random one]
+    #[arg(long, env = "POD_NAME")]
+    identity: Option<String>,
+    /// The port of /livez and /readyz, or 0 for none
+    #[arg(long, default_value_t = slotwise_api::names::HTTP_PORT)]
+    http_port: u16,
+}
+
+/// What the tasks of all clusters share.
+struct Context {
+    client: Client,
+    cache: Cache,
+    options: Options,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let mut termination = std::pin::pin!(crate::termination()?);
+    let client = Client::try_default().await.context("cannot find a Kubernetes to work on")?;
+    let mut leadership = Leadership::join(&client, &options).await?;
+    if options.http_port != 0 {
+        crate::health::serve(options.http_port).await?;
+    }
+    let outcome = tokio::select! {
+        outcome = leadership.while_leading(supervise(client.clone(), options)) => outcome,
+        () = &mut termination => Ok(()),
+    };
+    leadership.resign().await;
+    outcome
+}
+
+struct Task {
+    uid: Option<String>,
+    wake: Rc<Notify>,
+    handle: AbortHandle,
+}
+
+/// Starts, wakes and ends the clusters' tasks. All end when it is dropped.
+async fn supervise(client: Client, options: Options) -> anyhow::Result<()> {
+    let (touch, mut touched) = mpsc::unbounded_channel();
+    let cache = Cache::fill(&client, options.watch_namespace.as_deref(), &touch).await?;
+    info!("watching {}", options.watch_namespace.as_deref().unwrap_or("all namespaces"));
+    let context = Rc::new(Context { client, cache, options });
+    let mut tasks = HashMap::<ObjectRef<RedisCluster>, Task>::new();
+    let mut running = JoinSet::new();
+    loop {
+        let key = tokio::select! {
+            Some(key) = touched.recv() => key,
+            Some(Err(error)) = running.join_next() => match error.try_into_panic() {
+                Ok(panic) => std::panic::resume_unwind(panic),
+                Err(_aborted) => continue,
+            },
+        };
+        let resource = context.cache.cluster(&key);
+        let uid = resource.as_ref().and_then(|resource| resource.uid());
+        if let Some(task) = tasks.get(&key).filter(|task| task.uid == uid) {
+            task.wake.notify_one();
+            continue;
+        }
+        if let Some(task) = tasks.remove(&key) {
+            task.handle.abort();
+        }
+        if let Some(resource) = resource {
+            let wake = Rc::new(Notify::new());
+            let span = info_span!("cluster", namespace = key.namespace, name = key.name);
+            let controller = Controller::new(context.clone(), &resource);
+            let handle = running.spawn_local(controller.run(key.clone(), wake.clone()).instrument(span));
+            tasks.insert(key, Task { uid, wake, handle });
+        }
+    }
+}

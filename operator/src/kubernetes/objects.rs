@@ -1,0 +1,155 @@
+//! The Kubernetes objects that make up a cluster, as pure functions of its resource.
+
+use std::collections::BTreeMap;
+
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+use slotwise_api::{RedisCluster, Retention, StorageKind, names};
+
+use super::pod::{self, CONFIG_KEY, SECRETS_KEY};
+use crate::blueprint::{Blueprint, digest};
+use crate::credentials::Credentials;
+
+pub const PASSWORD_KEY: &str = "password";
+pub const CLUSTER_SECRET_KEY: &str = "cluster-secret";
+
+pub struct Objects<'a> {
+    pub resource: &'a RedisCluster,
+    pub blueprint: &'a Blueprint,
+    pub name: String,
+    pub namespace: String,
+    pub image: &'a str,
+    pub pull_policy: &'a str,
+    /// Pods that carry another one are restarted.
+    pub revision: String,
+}
+
+impl<'a> Objects<'a> {
+    pub fn new(resource: &'a RedisCluster, blueprint: &'a Blueprint, image: &'a str, pull_policy: &'a str) -> Self {
+        let spec = &resource.spec;
+        // Only what the user chose goes in, so a new release of the operator restarts nobody.
+        let choices = json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]);
+        let (name, namespace) = (resource.name_any(), resource.namespace().unwrap_or_default());
+        Objects { resource, blueprint, name, namespace, image, pull_policy, revision: digest(choices.to_string()) }
+    }
+
+    pub fn selector(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {
+        let shard = shard.map(|shard| (names::SHARD_LABEL, shard.to_string()));
+        [(names::CLUSTER_LABEL, self.name.clone())].into_iter().chain(shard).collect()
+    }
+
+    /// The resource's own labels are not passed on: tools that track by label would take the children for theirs.
+    pub fn labels(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {
+        let mut labels = self.selector(shard);
+        labels.extend([
+            ("app.kubernetes.io/name", "slotwise".to_owned()),
+            ("app.kubernetes.io/instance", self.name.clone()),
+            ("app.kubernetes.io/component", "node".to_owned()),
+            (names::MANAGED_BY_LABEL, names::MANAGER.to_owned()),
+        ]);
+        labels
+    }
+
+    fn metadata(&self, name: String, shard: Option<u32>) -> Value {
+        json!({"name": name, "labels": self.labels(shard), "ownerReferences": [self.resource.controller_owner_ref(&())]})
+    }
+
+    pub fn client_service(&self) -> Value {
+        let mut selector = self.selector(None);
+        selector.insert(names::SERVING_LABEL, "true".to_owned());
+        json!({
+            "metadata": self.metadata(self.name.clone(), None),
+            "spec": {"selector": selector, "ports": [service_port("redis", names::CLIENT_PORT, "redis")]},
+        })
+    }
+
+    /// It publishes pods that are not ready, because nodes must find each other in order to become so.
+    pub fn headless_service(&self) -> Value {
+        json!({
+            "metadata": self.metadata(names::headless_service(&self.name), None),
+            "spec": {
+                "clusterIP": "None",
+                "publishNotReadyAddresses": true,
+                "selector": self.selector(None),
+                "ports": [
+                    service_port("redis", names::CLIENT_PORT, "redis"),
+                    service_port("bus", names::BUS_PORT, "tcp"),
+                    service_port("http", names::HTTP_PORT, "http"),
+                ],
+            },
+        })
+    }
+
+    pub fn config_map(&self) -> Value {
+        json!({
+            "metadata": self.metadata(names::node_config(&self.name), None),
+            "data": {CONFIG_KEY: format!("{}{}", self.blueprint.config_file, pod::config_lines())},
+        })
+    }
+
+    /// Apart from the clients' Secret, so that no client is handed the key to the cluster bus.
+    pub fn node_secret(&self, credentials: &Credentials) -> Value {
+        let entries =
+            [(SECRETS_KEY, credentials.config_file()), (CLUSTER_SECRET_KEY, credentials.cluster_secret.clone())];
+        self.secret(names::node_config(&self.name), credentials, entries)
+    }
+
+    pub fn auth_secret(&self, credentials: &Credentials) -> Value {
+        let (host, port) = (format!("{}.{}.svc", self.name, self.namespace), names::CLIENT_PORT);
+        let user = credentials.password.as_ref().map(|password| format!("default:{password}@")).unwrap_or_default();
+        let entries = [("uri", format!("redis://{user}{host}:{port}")), ("host", host), ("port", port.to_string())];
+        self.secret(names::auth_secret(&self.name), credentials, entries)
+    }
+
+    fn secret(
+        &self,
+        name: String,
+        credentials: &Credentials,
+        entries: impl IntoIterator<Item = (&'static str, String)>,
+    ) -> Value {
+        let entries = entries.into_iter().chain(credentials.password.clone().map(|password| (PASSWORD_KEY, password)));
+        let data: BTreeMap<_, _> = entries.map(|(key, text)| (key, k8s_openapi::ByteString(text.into()))).collect();
+        json!({"metadata": self.metadata(name, None), "data": data})
+    }
+
+    /// One for each shard: a budget for the whole cluster would let both members of one shard go together.
+    pub fn budget(&self, shard: u32) -> Value {
+        json!({
+            "metadata": self.metadata(names::shard(&self.name, shard), Some(shard)),
+            "spec": {"maxUnavailable": 1, "selector": {"matchLabels": self.selector(Some(shard))}},
+        })
+    }
+
+    /// `Parallel` and `OnDelete`, because only the operator knows which member may be restarted when.
+    pub fn stateful_set(&self, shard: u32) -> Value {
+        let storage = &self.resource.spec.storage;
+        let when_deleted = if storage.retention == Retention::Delete { "Delete" } else { "Retain" };
+        let mut set = json!({
+            "metadata": self.metadata(names::shard(&self.name, shard), Some(shard)),
+            "spec": {
+                "serviceName": names::headless_service(&self.name),
+                "podManagementPolicy": "Parallel",
+                "updateStrategy": {"type": "OnDelete"},
+                "revisionHistoryLimit": 2,
+                "selector": {"matchLabels": self.selector(Some(shard))},
+                "template": pod::template(self, shard),
+                "persistentVolumeClaimRetentionPolicy": {"whenDeleted": when_deleted, "whenScaled": "Retain"},
+            },
+        });
+        if storage.kind == StorageKind::Persistent {
+            set["spec"]["volumeClaimTemplates"] = json!([{
+                "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard))},
+                "spec": {
+                    "accessModes": ["ReadWriteOnce"],
+                    "storageClassName": storage.storage_class_name,
+                    "resources": {"requests": {"storage": storage.size.to_string()}},
+                },
+            }]);
+        }
+        set
+    }
+}
+
+fn service_port(name: &str, port: u16, protocol: &str) -> Value {
+    json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": protocol})
+}

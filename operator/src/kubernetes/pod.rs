@@ -1,0 +1,140 @@
+//! The pod of a member. It passes the `restricted` Pod Security level, and needs no shell.
+
+use serde_json::{Value, json};
+use slotwise_api::{Quantity, Resources, Spread, StorageKind, names};
+
+use super::objects::Objects;
+
+pub const CONFIG_KEY: &str = "node.conf";
+pub const SECRETS_KEY: &str = "secrets.conf";
+
+const CONFIG_DIR: &str = "/etc/slotwise";
+const DATA_DIR: &str = "/data";
+const USER: u32 = 65532;
+
+const WORKER_KEY: &str = "kubernetes.io/hostname";
+const ZONE_KEY: &str = "topology.kubernetes.io/zone";
+
+/// What node.conf says about the pod around it.
+pub fn config_lines() -> String {
+    let (port, http_port) = (names::CLIENT_PORT, names::HTTP_PORT);
+    format!(
+        "port {port}\nhttp-port {http_port}\nprotected-mode no\ndir {DATA_DIR}\ninclude {CONFIG_DIR}/{SECRETS_KEY}\n"
+    )
+}
+
+pub fn template(objects: &Objects, shard: u32) -> Value {
+    let spec = &objects.resource.spec;
+    let additions = &spec.pod_template;
+    let mut labels = additions.metadata.labels.clone();
+    labels.extend(objects.labels(Some(shard)).into_iter().map(|(key, value)| (key.to_owned(), value)));
+    labels.insert(names::SERVING_LABEL.to_owned(), "true".to_owned());
+    let mut annotations = additions.metadata.annotations.clone();
+    annotations.insert(names::REVISION_ANNOTATION.to_owned(), objects.revision.clone());
+
+    let config = names::node_config(&objects.name);
+    let mut volumes = vec![json!({
+        "name": "config",
+        "projected": {
+            "defaultMode": 0o440,
+            "sources": [
+                {"configMap": {"name": config}},
+                {"secret": {"name": config, "items": [{"key": SECRETS_KEY, "path": SECRETS_KEY}]}},
+            ],
+        },
+    })];
+    if spec.storage.kind == StorageKind::Ephemeral {
+        volumes.push(json!({"name": names::DATA_VOLUME, "emptyDir": {}}));
+    }
+
+    let siblings = json!({"matchLabels": objects.selector(Some(shard))});
+    let spread = |key, when_unsatisfiable| {
+        json!({
+            "topologyKey": key,
+            "maxSkew": 1,
+            "whenUnsatisfiable": when_unsatisfiable,
+            "nodeTaintsPolicy": "Honor",
+            "labelSelector": siblings,
+        })
+    };
+    let on_workers = if spec.placement.spread == Spread::Required { "DoNotSchedule" } else { "ScheduleAnyway" };
+    json!({
+        "metadata": {"labels": labels, "annotations": annotations},
+        "spec": {
+            "containers": [container(objects)],
+            "volumes": volumes,
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "terminationGracePeriodSeconds": 60,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": USER,
+                "runAsGroup": USER,
+                "fsGroup": USER,
+                "fsGroupChangePolicy": "OnRootMismatch",
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            // A hard rule for zones would rule out every worker that has no zone label.
+            "topologySpreadConstraints": [spread(WORKER_KEY, on_workers), spread(ZONE_KEY, "ScheduleAnyway")],
+            "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
+                {"weight": 100, "podAffinityTerm": {"topologyKey": ZONE_KEY, "labelSelector": siblings}},
+            ]}},
+            "nodeSelector": spec.placement.node_selector,
+            "tolerations": spec.placement.tolerations,
+            "priorityClassName": additions.spec.priority_class_name,
+            "imagePullSecrets": additions.spec.image_pull_secrets,
+        },
+    })
+}
+
+fn container(objects: &Objects) -> Value {
+    let hostname = format!("$(POD_NAME).{}.{}.svc", names::headless_service(&objects.name), objects.namespace);
+    let from_field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+    let port = |name, number| json!({"name": name, "containerPort": number, "protocol": "TCP"});
+    let probe = |path, period, failures| {
+        json!({
+            "httpGet": {"path": path, "port": "http"},
+            "initialDelaySeconds": 1,
+            "periodSeconds": period,
+            "timeoutSeconds": 5,
+            "failureThreshold": failures,
+        })
+    };
+    json!({
+        "name": names::CONTAINER,
+        "image": objects.image,
+        "imagePullPolicy": objects.pull_policy,
+        "command": ["/usr/local/bin/slotwise-node"],
+        // `maxmemory` is here and not in the ConfigMap, so that it always goes with this pod's own limit.
+        "args": [
+            format!("{CONFIG_DIR}/{CONFIG_KEY}"),
+            "--maxmemory", objects.blueprint.sizing.max_memory_bytes.to_string(),
+            "--cluster-announce-ip", "$(POD_IP)",
+            "--cluster-announce-hostname", hostname,
+        ],
+        "env": [from_field("POD_IP", "status.podIP"), from_field("POD_NAME", "metadata.name")],
+        "ports": [port("redis", names::CLIENT_PORT), port("bus", names::BUS_PORT), port("http", names::HTTP_PORT)],
+        "resources": resources(&objects.resource.spec.resources),
+        "readinessProbe": probe("/readyz", 2, 2),
+        "livenessProbe": probe("/livez", 10, 6),
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": [
+            {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
+            {"name": names::DATA_VOLUME, "mountPath": DATA_DIR},
+        ],
+        "securityContext": {
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+        },
+    })
+}
+
+/// All the memory is requested, because a store will use it, and an evicted pod costs a failover.
+fn resources(Resources { limits, requests }: &Resources) -> Value {
+    let cpu = requests.cpu.as_ref().or(limits.cpu.as_ref()).map_or_else(|| "100m".to_owned(), Quantity::to_string);
+    json!({
+        "limits": {"memory": limits.memory.to_string(), "cpu": limits.cpu.as_ref().map(Quantity::to_string)},
+        "requests": {"memory": requests.memory.as_ref().unwrap_or(&limits.memory).to_string(), "cpu": cpu},
+    })
+}
