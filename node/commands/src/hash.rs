@@ -3,7 +3,7 @@
 use slotwise_resp::number::parse_i64;
 use slotwise_store::{Event, Hash};
 
-use crate::{Call, Error, Handler, Outcome, Spec, args, element_scan, sampling};
+use crate::{Call, Error, Handler, Outcome, Spec, args, sampling, scan};
 
 pub const COMMANDS: &[Spec<Handler>] = commands! { Hash;
     "hset" -4 => hset, [WRITE DENYOOM FAST], "key field value [field value ...]",
@@ -130,7 +130,7 @@ fn hgetall(call: &mut Call) -> Outcome {
 }
 
 fn hscan(call: &mut Call) -> Outcome {
-    element_scan::reply(call, |hash: &Hash, cursor, count, found| {
+    scan::scan_collection(call, |hash: &Hash, cursor, count, found| {
         hash.scan(cursor, count, |field, value| found(field, Some(value)))
     })
 }

@@ -8,16 +8,22 @@ mod error;
 #[macro_use]
 mod spec;
 
-mod element_scan;
+mod bitmap;
+mod expiry;
 mod geo;
 mod hash;
+mod hyperloglog;
+mod keys;
 mod list;
+mod long_double;
 mod popping;
 mod ranks;
 mod sampling;
+mod scan;
 mod set;
 mod sort;
 mod sorted_set;
+mod string;
 
 pub use call::{Call, Caller, Effects, Handler, Wait};
 pub use error::{Error, Outcome, shown};
@@ -26,6 +32,13 @@ pub use spec::{BadKeyCount, Begin, Categories, Find, Flags, Group, KeyFinder, Ke
 /// Every data command.
 #[rustfmt::skip]
 pub const COMMANDS: &[&[Spec<Handler>]] = &[
+    string::COMMANDS,
+    keys::COMMANDS,
+    keys::SERVER_COMMANDS,
+    expiry::COMMANDS,
+    scan::COMMANDS,
+    bitmap::COMMANDS,
+    hyperloglog::COMMANDS,
     list::COMMANDS,
     hash::COMMANDS,
     set::COMMANDS,

@@ -230,20 +230,33 @@ impl Db<'_> {
         &mut self.keyspace.ledger.rng
     }
 
-    /// Visits a few live keys, and returns the cursor to go on from; 0 starts and ends a scan.
+    /// Visits a few live keys, reaps the expired among them, and returns the next cursor; 0 starts and ends a scan.
     ///
     /// A key that is there throughout a scan is visited exactly once. Cursors are below 2^52.
-    pub fn scan<'s>(&'s self, cursor: u64, mut visit: impl FnMut(Item<'s>)) -> u64 {
-        let dict = self.dict();
+    pub fn scan(&mut self, cursor: u64, mut visit: impl FnMut(Item<'_>)) -> u64 {
+        let (dict, mut expired) = (self.dict(), Vec::new());
         let next = dict.skip_empty(Cursor::from(cursor)).and_then(|cursor| {
-            let next = dict.scan(cursor, |entry| {
+            dict.skip_empty(dict.scan(cursor, |entry| {
                 if self.is_visible(entry) {
                     visit(Item::new(entry, &self.keyspace.ledger.tracking));
+                } else {
+                    expired.push(entry.key().to_vec());
                 }
-            });
-            dict.skip_empty(next)
+            }))
         });
+        expired.iter().for_each(|key| self.reap(key));
         next.map_or(0, u64::from)
+    }
+
+    /// Starts to fetch the first keys of a command that has many, so that their cache misses overlap.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        let mut batch = [None; 32];
+        for (located, key) in batch.iter_mut().zip(keys) {
+            *located = Some(self.keyspace.locate(self.index, key));
+        }
+        let batch = batch.iter().map_while(Option::as_ref);
+        batch.clone().for_each(|located| self.dict().prefetch_bucket(located));
+        batch.for_each(|located| self.dict().prefetch_entry(located));
     }
 
     /// Every live key.

@@ -152,7 +152,7 @@ fn smembers(call: &mut Call) -> Outcome {
 }
 
 fn sscan(call: &mut Call) -> Outcome {
-    crate::element_scan::reply(call, |set: &Set, cursor, count, found| {
+    crate::scan::scan_collection(call, |set: &Set, cursor, count, found| {
         set.scan(cursor, count, |member| found(&member, None))
     })
 }

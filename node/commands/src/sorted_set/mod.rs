@@ -256,7 +256,7 @@ fn rank(call: &mut Call, direction: Direction) -> Outcome {
 }
 
 fn zscan(call: &mut Call) -> Outcome {
-    crate::element_scan::reply(call, |set: &SortedSet, cursor, count, found| {
+    crate::scan::scan_collection(call, |set: &SortedSet, cursor, count, found| {
         set.scan(cursor, count, |member, score| found(member, Some(Double::new(score).as_bytes())))
     })
 }
