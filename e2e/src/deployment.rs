@@ -88,7 +88,7 @@ impl Status {
 
     #[track_caller]
     pub fn primary_of(&self, shard: usize) -> String {
-        let Some(name) = self.0["shardStatus"][shard]["primary"].as_str() else {
+        let Some(name) = self.0["topology"][shard]["primary"].as_str() else {
             panic!("the status names no primary for shard {shard}: {}", self.0)
         };
         name.into()

@@ -47,8 +47,8 @@ impl LocalProcesses {
     fn start_operator(&self) -> Process {
         let log = File::create(self.path("operator.log")).expect("a log file");
         let mut command = Command::new(self.binaries.join("slotwise-operator"));
-        command.arg("local").arg("--file").arg(self.path("cluster.yaml")).arg("--dir").arg(self.home.path());
-        command.arg("--node").arg(self.binaries.join("slotwise-node"));
+        command.arg("local").arg(self.path("cluster.yaml")).arg("--dir").arg(self.home.path());
+        command.arg("--node-binary").arg(self.binaries.join("slotwise-node"));
         command.stdout(log.try_clone().expect("a second handle")).stderr(log);
         Process::spawn(command)
     }

@@ -32,7 +32,7 @@ fn replicas_come_and_go_even_when_the_leaving_member_leads() {
     story.change(more, |cluster| cluster.apply(&more.spec()));
 
     namespace.kubectl.run("annotate pod/demo-0-2 slotwise.dev/promote=true");
-    slotwise_testkit::until("the promotion", || cluster.status().0["shardStatus"][0]["primary"] == "demo-0-2");
+    slotwise_testkit::until("the promotion", || cluster.status().0["topology"][0]["primary"] == "demo-0-2");
     let fewer = Shape::new(2, 1);
     story.change(fewer, |cluster| cluster.apply(&fewer.spec()));
 
