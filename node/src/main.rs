@@ -1,3 +1,84 @@
-//! A Redis-compatible server.
+//! The node's process: it reads the configuration, builds a [`Host`] from real parts, and turns the server's loop.
 
-fn main() {}
+mod clock;
+mod disk;
+mod http;
+mod log;
+mod network;
+mod process;
+mod settings;
+mod system;
+
+use std::error::Error;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use slotwise_config::{CommandLine, Invocation};
+use slotwise_server::{Host, REDIS_VERSION, Server, VERSION};
+
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
+const USAGE: &str = "\
+A Redis-compatible server.
+
+Usage: slotwise-node [FILE] [--DIRECTIVE VALUE...]...
+
+  FILE                  a config file in redis.conf's format; - reads one from standard input
+  --DIRECTIVE VALUE...  one line of a config file, which wins over FILE
+  -v, --version         print the version
+  -h, --help            print this
+
+Examples:
+  slotwise-node --port 7000 --cluster-enabled yes
+  slotwise-node /etc/redis/redis.conf --maxmemory 1gb";
+
+fn main() -> ExitCode {
+    match Invocation::parse(std::env::args_os().skip(1)) {
+        Invocation::Help => println!("{USAGE}"),
+        Invocation::Version => println!("slotwise-node {VERSION} (answers as Redis server v={REDIS_VERSION})"),
+        Invocation::Run(command_line) => {
+            return run(&command_line).unwrap_or_else(|error| {
+                log::fatal(&error);
+                ExitCode::FAILURE
+            });
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
+    if command_line.sentinel {
+        return Err("Sentinel mode is not supported".into());
+    }
+    let (loaded, config_file) = settings::load(command_line)?;
+    let config = &loaded.config;
+    if config.daemonize {
+        system::detach()?;
+    }
+    let log_level = log::start(config)?;
+    tracing::info!("slotwise-node {VERSION} is starting, pid={}", std::process::id());
+    for (directive, reason) in loaded.without_effect() {
+        tracing::warn!("The directive {directive} has no effect: {reason}");
+    }
+    let _pid_file = config.pidfile.as_deref().map(settings::PidFile::write);
+
+    let network = network::Sockets::new()?;
+    let waker = Arc::clone(network.waker());
+    let readiness = http::serve(config)?;
+    let host = Host {
+        clock: Box::new(clock::SystemClock::new()),
+        disk: Box::new(disk::SystemDisk::start(&waker)?),
+        process: Box::new(process::ThisProcess::new(config_file, &waker, log_level, readiness)?),
+        network: Box::new(network),
+    };
+    let mut server = Server::start(&loaded, host)?;
+    loop {
+        if let Some(code) = server.turn() {
+            // The system takes the memory back faster than freeing each key would.
+            std::mem::forget(server);
+            settings::remove_unix_socket(config);
+            return Ok(code);
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! CONFIG.
+
+use std::mem;
+
+use slotwise_commands::{Error, Outcome, Spec, commands};
+use slotwise_config::{Config, Rewrite, SetError, SetRights};
+
+use crate::dispatch::{Handler, Request};
+use crate::part::PARTS;
+use crate::{Server, disk};
+
+pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Server;
+    "config|get" -3 => get, [ADMIN NOSCRIPT LOADING STALE],
+        "parameter [parameter ...]", "Gives the directives that match names or patterns.";
+    "config|set" -4 => set, [ADMIN NOSCRIPT LOADING STALE],
+        "parameter value [parameter value ...]", "Changes directives, all of them or none.",
+        tips ["request_policy:all_nodes", "response_policy:all_succeeded"];
+    "config|rewrite" 2 => |server, request| rewrite(server, request, false), [ADMIN NOSCRIPT LOADING STALE],
+        "", "Brings the config file up to date.", tips ["request_policy:all_nodes", "response_policy:all_succeeded"];
+    "config|resetstat" 2 => resetstat, [ADMIN NOSCRIPT LOADING STALE], "", "Sets the statistics back to zero.",
+        tips ["request_policy:all_nodes", "response_policy:all_succeeded"];
+};
+
+fn get(server: &mut Server, request: &mut Request) -> Outcome {
+    let found = server.config.matching(request.args_from(2));
+    request.reply.map(found.len());
+    for (name, value) in found {
+        request.reply.bulk(name);
+        request.reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn set(server: &mut Server, request: &mut Request) -> Outcome {
+    let (pairs, []) = request.args_from(2).as_chunks() else { return Err(Error::SYNTAX) };
+    let protected = server.config.enable_protected_configs.allows(server.clients[request.client].peer.is_local());
+    let rights = SetRights { protected, loading: server.persistence.is_loading() };
+    let update = server.config.updated(pairs.iter().map(|&[name, value]| (name, value)), rights);
+    update.and_then(|update| reconfigure(server, update.config)).map_err(|error| Error::new(error.to_string()))?;
+    request.ok()
+}
+
+fn reconfigure(server: &mut Server, config: Config) -> Result<(), SetError> {
+    let before = mem::replace(&mut server.config, config);
+    for (done, part) in PARTS.iter().enumerate() {
+        if let Err(error) = (part.reconfigure)(server, &before) {
+            let refused = mem::replace(&mut server.config, before);
+            for undoing in PARTS[..=done].iter().filter_map(|part| (part.reconfigure)(server, &refused).err()) {
+                tracing::warn!("A CONFIG SET that failed could not be wholly undone: {undoing}");
+            }
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn apply_to_host(server: &mut Server, before: &Config) -> Result<(), SetError> {
+    let (config, host) = (&mut server.config, &mut server.host);
+    host.process.set_log_level(config.loglevel);
+    if config.dir != before.dir {
+        config.dir = host.process.enter_directory(&config.dir).map_err(|error| SetError::failed("dir", error))?;
+    }
+    if config.maxclients > before.maxclients {
+        host.process.allow_clients(config.maxclients).map_err(|error| SetError::failed("maxclients", error))?;
+    }
+    host.network.listen(config).map_err(|error| {
+        tracing::warn!("{error}");
+        match config.port == before.port {
+            true => SetError::failed("bind", "Failed to bind to specified addresses."),
+            false => SetError::failed("port", "Unable to listen on this port. Check server logs."),
+        }
+    })
+}
+
+pub(super) fn rewrite(server: &mut Server, request: &mut Request, with_defaults: bool) -> Outcome {
+    let path = server.host.process.identity().config_file.as_ref();
+    let path = path.ok_or(Error::fixed("ERR The server is running without a config file"))?;
+    let files = server.host.disk.files();
+    let options = Rewrite { replace: &[("user", server.acl.config_lines(&server.config))], with_defaults };
+    let rewritten = disk::read_file(files, path).and_then(|old| {
+        disk::replace_file(files, path, &slotwise_config::rewrite(&old.unwrap_or_default(), &server.config, options))
+    });
+    rewritten.map_err(|error| Error::other(format_args!("Rewriting config file: {error}")))?;
+    tracing::info!("CONFIG REWRITE executed with success.");
+    request.ok()
+}
+
+fn resetstat(server: &mut Server, request: &mut Request) -> Outcome {
+    PARTS.iter().for_each(|part| (part.reset_stats)(server));
+    request.ok()
+}

@@ -1,0 +1,205 @@
+//! Accepting, reading, writing and removing connections.
+
+use std::io::ErrorKind;
+use std::mem;
+
+use super::{Client, ClientFlags, ClientId, Kind, LinkEvent};
+use crate::{Peer, Server, replication};
+
+/// One read a client a turn, so that a long pipeline cannot starve the others.
+const READ_BYTES: usize = 64 * 1024;
+
+const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: no password is set, so only connections from \
+    this machine are served. Set a password with `requirepass`, or, on a network that you trust, \
+    `protected-mode no`.";
+
+impl Server {
+    pub(crate) fn accept_clients(&mut self) {
+        while let Some(peer) = self.host.network.accept(self.clients.next_id()) {
+            let refusal = if self.clients.count() >= self.config.maxclients {
+                Some("ERR max number of clients reached")
+            } else if self.config.protected_mode && !peer.is_local() && self.acl.default_user_is_open() {
+                Some(PROTECTED_MODE)
+            } else {
+                None
+            };
+            let id = self.add_client(Kind::Normal, peer);
+            match refusal {
+                None => self.stats.counters.connections_received += 1,
+                Some(refusal) => {
+                    self.stats.counters.connections_rejected += 1;
+                    self.clients.send(id, |reply| reply.error(refusal));
+                    self.clients.close_after_reply(id);
+                }
+            }
+        }
+    }
+
+    pub(crate) fn add_client(&mut self, kind: Kind, peer: Peer) -> ClientId {
+        let id = self.clients.next_id();
+        self.clients.add(Client::new(id, kind, peer, self.acl.new_login(), self.time.now));
+        id
+    }
+
+    pub(crate) fn read_clients(&mut self) {
+        // A turn inside a busy script finds the buffer taken, and makes its own.
+        let mut buffer = mem::take(&mut self.clients.read_buffer);
+        buffer.resize(READ_BYTES, 0);
+        for _ in 0..self.clients.to_read.len() {
+            let Some(id) = self.clients.to_read.pop_front() else { break };
+            if self.clients.take_flag(id, ClientFlags::QUEUED_TO_READ) {
+                self.read_client(id, &mut buffer);
+            }
+        }
+        self.clients.read_buffer = buffer;
+    }
+
+    fn read_client(&mut self, id: ClientId, buffer: &mut [u8]) {
+        let client = &mut self.clients[id];
+        if client.is(ClientFlags::CLOSED | ClientFlags::CONNECTING) {
+            return;
+        }
+        if client.is(ClientFlags::RUNNING) {
+            return self.clients.mark_readable(id, false);
+        }
+        match self.host.network.read(id, buffer) {
+            Ok(0) => self.clients.close(id, "the other end closed the connection"),
+            Ok(len) => {
+                client.active_at = self.time.now;
+                self.stats.counters.count_read(len, matches!(client.kind, Kind::Primary));
+                if len == buffer.len() || client.is(ClientFlags::HUNG_UP) {
+                    self.clients.mark_readable(id, false);
+                }
+                self.receive(id, &buffer[..len]);
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) if error.kind() == ErrorKind::Interrupted => self.clients.mark_readable(id, false),
+            Err(error) => self.clients.close(id, error),
+        }
+    }
+
+    /// Runs what the client has sent so far. Whole requests are run where they were read; only the rest is kept.
+    pub(crate) fn receive(&mut self, id: ClientId, bytes: &[u8]) {
+        let client = &mut self.clients[id];
+        if client.is(ClientFlags::ENDING) {
+            return;
+        }
+        if client.input.is_empty() {
+            let used = self.consume_input(id, bytes);
+            self.clients[id].input.extend_from_slice(&bytes[used..]);
+        } else {
+            let mut input = mem::take(&mut client.input);
+            input.extend_from_slice(bytes);
+            input.drain(..self.consume_input(id, &input));
+            if input.capacity() > 16 * READ_BYTES && input.len() < input.capacity() / 4 {
+                input.shrink_to_fit();
+            }
+            self.clients[id].input = input;
+        }
+        self.enforce_input_limit(id);
+        self.account_memory(id);
+    }
+
+    fn consume_input(&mut self, id: ClientId, input: &[u8]) -> usize {
+        let mut used = 0;
+        if let Kind::Link(link) = self.clients[id].kind {
+            used = (link.handle)(self, id, LinkEvent::Received(input));
+        }
+        // A link that has become a primary's goes on with commands.
+        match self.clients[id].kind {
+            Kind::Link(_) => used,
+            _ => used + self.serve(id, &input[used..]),
+        }
+    }
+
+    pub(crate) fn flush_clients(&mut self) {
+        for id in self.gate.take_released() {
+            self.clients.take_flag(id, ClientFlags::AT_GATE);
+            self.clients.want_flush(id);
+        }
+        for _ in 0..self.clients.to_flush.len() {
+            let Some(id) = self.clients.to_flush.pop_front() else { break };
+            if self.clients.take_flag(id, ClientFlags::QUEUED_TO_FLUSH) {
+                self.flush_client(id);
+            }
+        }
+    }
+
+    fn flush_client(&mut self, id: ClientId) {
+        let client = &mut self.clients[id];
+        if client.is(ClientFlags::CLOSED | ClientFlags::RUNNING | ClientFlags::CONNECTING) {
+            return;
+        }
+        let mut output = mem::take(&mut client.output);
+        let written = self.write_to(id, output.sendable(&self.gate));
+        output.consume(written);
+        let client = &mut self.clients[id];
+        client.output = output;
+
+        if client.output.unsent_bytes() > 0 {
+            if !client.is(ClientFlags::SOCKET_FULL) && self.clients.give_flag(id, ClientFlags::AT_GATE) {
+                self.gate.wait(id);
+            }
+        } else if client.is(ClientFlags::CLOSE_AFTER_REPLY) {
+            self.clients.close(id, "its last reply was sent");
+        } else if matches!(client.kind, Kind::Replica) {
+            replication::flush_replica(self, id);
+        }
+        self.enforce_output_limit(id, self.clients[id].output.unsent_bytes());
+        self.account_memory(id);
+    }
+
+    /// Writes straight to the socket, and gives how much it took. When it is full, the client is flushed again as
+    /// soon as it has room.
+    pub(crate) fn write_to(&mut self, id: ClientId, bytes: &[u8]) -> usize {
+        let client = &mut self.clients[id];
+        if bytes.is_empty() || client.is(ClientFlags::SOCKET_FULL | ClientFlags::CLOSED) {
+            return 0;
+        }
+        let written = match self.host.network.write(id, bytes) {
+            Ok(written) => written,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            Err(error) => {
+                self.clients.close(id, error);
+                return 0;
+            }
+        };
+        client.flags.set(ClientFlags::SOCKET_FULL, written < bytes.len());
+        // For a primary, activity means that we heard from it.
+        if written > 0 && !matches!(client.kind, Kind::Primary | Kind::Link(_)) {
+            client.active_at = self.time.now;
+        }
+        self.stats.counters.count_write(written, matches!(client.kind, Kind::Replica));
+        written
+    }
+
+    /// Removes the closed clients from every part that knows them.
+    pub(crate) fn reap_clients(&mut self) {
+        for id in mem::take(&mut self.clients.to_reap) {
+            // Inside a busy script, a client further up the stack may be the one in use.
+            if self.scripting.is_running() && !self.clients[id].is_unattached() {
+                self.clients.to_reap.push(id);
+                self.host.network.close(id);
+                continue;
+            }
+            let cause = mem::take(&mut self.clients[id].close_cause);
+            tracing::debug!("Closing client id={id}: {cause}");
+            match self.clients[id].kind {
+                Kind::Link(link) => _ = (link.handle)(self, id, LinkEvent::Closed(&cause)),
+                Kind::Primary | Kind::Replica => replication::connection_closed(self, id, &cause),
+                Kind::Normal | Kind::Replay => {}
+            }
+            self.unpark(id, super::Wake::Closed);
+            self.reset_client(id);
+            self.host.network.close(id);
+            self.clients.remove(id);
+        }
+    }
+}
+
+impl Client {
+    /// No running command, and no part with work of its own, depends on it.
+    fn is_unattached(&self) -> bool {
+        matches!(self.kind, Kind::Normal) && !self.is(ClientFlags::RUNNING) && self.parked.is_none()
+    }
+}

@@ -1,0 +1,26 @@
+//! The world as the server sees it.
+
+mod network;
+mod process;
+
+use std::time::Duration;
+
+pub use network::{Event, Network, Peer};
+pub use process::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
+
+use crate::disk::Disk;
+
+pub struct Host {
+    pub clock: Box<dyn Clock>,
+    pub network: Box<dyn Network>,
+    pub disk: Box<dyn Disk>,
+    pub process: Box<dyn Process>,
+}
+
+pub trait Clock {
+    /// Never goes back. Read once a command, so it must be cheap.
+    fn monotonic_ns(&self) -> u64;
+    /// The time of day, which may jump.
+    fn since_unix_epoch(&self) -> Duration;
+    fn sleep(&self, duration: Duration);
+}

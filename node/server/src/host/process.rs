@@ -1,0 +1,59 @@
+//! The process that the server runs in.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use slotwise_config::LogLevel;
+
+pub trait Process {
+    fn identity(&self) -> &Identity;
+    /// From a source that is fit for passwords.
+    fn fill_random(&mut self, bytes: &mut [u8]);
+    fn take_signal(&mut self) -> Option<Signal>;
+    /// What `/readyz` answers: `Err` says what the node is waiting for.
+    fn set_readiness(&mut self, readiness: Result<(), &'static str>);
+    fn set_log_level(&mut self, level: LogLevel);
+    /// Changes the working directory, and gives its absolute path.
+    fn enter_directory(&mut self, path: &Path) -> io::Result<PathBuf>;
+    /// Makes sure that there are file descriptors for this many clients.
+    fn allow_clients(&mut self, count: usize) -> io::Result<()>;
+    /// Drops a value on another thread.
+    fn free_later(&mut self, garbage: Box<dyn Send>);
+    fn cpu_usage(&self) -> CpuUsage;
+    /// Takes some microseconds.
+    fn allocator_usage(&self) -> AllocatorUsage;
+    fn resident_bytes(&self) -> u64;
+}
+
+/// What stays the same for the life of the process.
+#[derive(Clone, Debug, Default)]
+pub struct Identity {
+    pub pid: u32,
+    pub executable: PathBuf,
+    pub config_file: Option<PathBuf>,
+    pub os: String,
+    pub allocator: String,
+    pub system_memory_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Interrupt,
+    Terminate,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CpuUsage {
+    pub user: Duration,
+    pub system: Duration,
+    pub command_thread_user: Duration,
+    pub command_thread_system: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AllocatorUsage {
+    pub allocated_bytes: u64,
+    pub active_bytes: u64,
+    pub resident_bytes: u64,
+}

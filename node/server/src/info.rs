@@ -1,0 +1,82 @@
+//! INFO: each part adds its fields to each section.
+
+use std::fmt::{Display, Write};
+
+use slotwise_commands::{Outcome, args};
+
+use crate::Server;
+use crate::dispatch::Request;
+use crate::part::PARTS;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Section {
+    Server,
+    Clients,
+    Memory,
+    Persistence,
+    Stats,
+    Replication,
+    Cpu,
+    Modules,
+    Commandstats,
+    Errorstats,
+    Latencystats,
+    Cluster,
+    Keyspace,
+}
+
+/// In order, each with its title and whether a plain INFO has it.
+const SECTIONS: [(Section, &str, bool); 13] = [
+    (Section::Server, "Server", true),
+    (Section::Clients, "Clients", true),
+    (Section::Memory, "Memory", true),
+    (Section::Persistence, "Persistence", true),
+    (Section::Stats, "Stats", true),
+    (Section::Replication, "Replication", true),
+    (Section::Cpu, "CPU", true),
+    (Section::Modules, "Modules", true),
+    (Section::Commandstats, "Commandstats", false),
+    (Section::Errorstats, "Errorstats", true),
+    (Section::Latencystats, "Latencystats", false),
+    (Section::Cluster, "Cluster", true),
+    (Section::Keyspace, "Keyspace", true),
+];
+
+#[derive(Debug, Default)]
+pub struct Info(String);
+
+impl Info {
+    /// Line breaks become spaces, so that no text from outside can pass for a field.
+    pub fn field(&mut self, name: impl Display, value: impl Display) {
+        let start = self.0.len();
+        _ = write!(self.0, "{name}:{value}");
+        if self.0[start..].contains(['\r', '\n']) {
+            let line = self.0.split_off(start).replace(['\r', '\n'], " ");
+            self.0 += &line;
+        }
+        self.0 += "\r\n";
+    }
+
+    /// As 1 or 0.
+    pub fn flag(&mut self, name: &str, yes: bool) {
+        self.field(name, u8::from(yes));
+    }
+}
+
+pub fn info(server: &mut Server, request: &mut Request) -> Outcome {
+    let is_asked = |name: &str| request.args_from(1).iter().any(|arg| args::is(arg, name));
+    let (wants_all, wants_usual) =
+        (is_asked("all") || is_asked("everything"), request.args.len() == 1 || is_asked("default"));
+    let mut info = Info::default();
+    for (section, title, is_usual) in SECTIONS {
+        if wants_all || (wants_usual && is_usual) || is_asked(title) {
+            let gap = if info.0.is_empty() { "" } else { "\r\n" };
+            _ = write!(info.0, "{gap}# {title}\r\n");
+            PARTS.iter().for_each(|part| (part.info)(server, section, &mut info));
+        }
+    }
+    request.reply.verbatim(b"txt", info.0);
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! MIGRATE. It parks its caller, and postpones the writers of its keys; the loop goes on, and readers are served here
+//! until the target has confirmed each key.
+
+mod command;
+mod transfer;
+
+use std::mem;
+use std::time::Duration;
+
+use slotwise_commands::Group;
+
+use self::transfer::Transfer;
+use crate::client::{Link, LinkEvent, Wake};
+use crate::dispatch::Request;
+use crate::info::{Info, Section};
+use crate::part::Part;
+use crate::time::Moment;
+use crate::{ClientId, Server};
+
+pub const PART: Part = Part { commands: &[command::COMMANDS], poll, tick: close_idle_links, info, ..Part::IDLE };
+
+/// A reshard sends thousands of MIGRATEs to one target, so its link is kept for this long.
+const LINK_IDLE_TIME: Duration = Duration::from_secs(10);
+const MOST_IDLE_LINKS: usize = 64;
+
+#[derive(Default)]
+pub struct Migrations {
+    running: Vec<Transfer>,
+    idle: Vec<(Target, Moment)>,
+}
+
+/// A link to another server.
+struct Target {
+    host: String,
+    port: u16,
+    link: ClientId,
+    /// The database that the link has selected.
+    db: i64,
+}
+
+impl Migrations {
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        !self.running.is_empty()
+    }
+}
+
+impl Server {
+    /// Whether this write might change a key that is on its way: the change would be lost with the key.
+    pub(crate) fn migrations_hold(&self, request: &Request) -> bool {
+        let (mut has_keys, mut is_held) = (false, false);
+        self.for_each_key(request, |key, _| {
+            has_keys = true;
+            is_held |= self.migrations.running.iter().any(|transfer| transfer.holds(key));
+        });
+        // Scripts can reach keys that they do not declare, and a flush reaches all.
+        let group = request.command.spec.group;
+        is_held || matches!(group, Group::Scripting | Group::Transactions) || (!has_keys && group != Group::PubSub)
+    }
+
+    fn link_to(&mut self, host: &str, port: u16) -> Target {
+        let idle = &mut self.migrations.idle;
+        match idle.iter().position(|(target, _)| target.host == host && target.port == port) {
+            Some(at) => idle.swap_remove(at).0,
+            None => Target { host: host.into(), port, link: self.open_link(host, port, Link { handle }), db: 0 },
+        }
+    }
+
+    /// Lets a transfer do what it can now. One that has ended answers its caller.
+    fn drive(&mut self, mut transfer: Transfer) {
+        let Some(result) = transfer.advance(self) else { return self.migrations.running.push(transfer) };
+        // The held writers come first, or a caller with a pipeline of MIGRATEs would starve them.
+        self.retry_postponed();
+        match &result {
+            Ok(()) => self.answer(transfer.caller, |reply| reply.ok()),
+            Err(error) if self.is_waiting(transfer.caller) => self.unpark(transfer.caller, Wake::Failed(error.text())),
+            Err(_) => {}
+        }
+        if result.is_ok() && self.migrations.idle.len() < MOST_IDLE_LINKS {
+            self.migrations.idle.push((transfer.target, self.time.now));
+        } else {
+            self.clients.close(transfer.target.link, "its MIGRATE has ended");
+        }
+    }
+}
+
+fn handle(server: &mut Server, link: ClientId, event: LinkEvent) -> usize {
+    let transfer = server.migrations.running.iter_mut().find(|transfer| transfer.target.link == link);
+    match (event, transfer) {
+        (LinkEvent::Connected, _) => {}
+        (LinkEvent::Received(replies), Some(transfer)) => return transfer.read_replies(replies, server.time.now),
+        (LinkEvent::Received(_), None) => server.clients.close(link, "it sent a reply that was not asked for"),
+        (LinkEvent::Closed(cause), Some(transfer)) => {
+            transfer.break_off(cause);
+            server.wake_in(Duration::ZERO);
+        }
+        (LinkEvent::Closed(_), None) => server.migrations.idle.retain(|(target, _)| target.link != link),
+    }
+    0
+}
+
+fn poll(server: &mut Server) {
+    if server.migrations.is_busy() {
+        mem::take(&mut server.migrations.running).into_iter().for_each(|transfer| server.drive(transfer));
+    }
+}
+
+fn close_idle_links(server: &mut Server) {
+    let is_stale = |(_, since): &mut (Target, Moment)| server.time.now.since(*since) > LINK_IDLE_TIME;
+    for (target, _) in server.migrations.idle.extract_if(.., is_stale) {
+        server.clients.close(target.link, "no MIGRATE has needed it");
+    }
+}
+
+fn info(server: &Server, section: Section, info: &mut Info) {
+    if section == Section::Stats {
+        info.field("migrate_cached_sockets", server.migrations.idle.len() + server.migrations.running.len());
+    }
+}

@@ -1,0 +1,245 @@
+//! The server's connections, on real sockets and one readiness queue.
+
+mod listen;
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+pub use listen::{bind_all, resolve};
+use mio::net::{TcpListener, UnixListener};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
+use slotwise_config::{BindAddress, Config};
+use slotwise_server::{ClientId, Event, Network, Peer};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+
+/// A connection's token is the index of its id.
+const WAKER: Token = Token(usize::MAX - 1);
+const LISTENER: Token = Token(usize::MAX - 2);
+
+pub struct Sockets {
+    poll: Poll,
+    events: Events,
+    waker: Arc<Waker>,
+    /// What `tcp_listeners` were made for.
+    bound: Option<(Vec<BindAddress>, u16)>,
+    tcp_listeners: Vec<TcpListener>,
+    unix_listener: Option<(UnixListener, PathBuf)>,
+    /// Accepting failed, for want of descriptors perhaps, and no new event will come for those still waiting.
+    must_accept_again: bool,
+    connections: Vec<Option<Connection>>,
+    resolved: (mpsc::Sender<Resolved>, mpsc::Receiver<Resolved>),
+    keepalive: Duration,
+    source: Option<String>,
+}
+
+type Resolved = (ClientId, io::Result<SocketAddr>);
+
+struct Connection {
+    id: ClientId,
+    /// `None` while its host name is being resolved.
+    socket: Option<Socket>,
+    is_connecting: bool,
+}
+
+impl Sockets {
+    pub fn new() -> io::Result<Sockets> {
+        let poll = Poll::new()?;
+        Ok(Sockets {
+            waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
+            poll,
+            events: Events::with_capacity(1024),
+            bound: None,
+            tcp_listeners: Vec::new(),
+            unix_listener: None,
+            must_accept_again: false,
+            connections: Vec::new(),
+            resolved: mpsc::channel(),
+            keepalive: Duration::ZERO,
+            source: None,
+        })
+    }
+
+    /// For other threads, to end the loop's wait.
+    pub fn waker(&self) -> &Arc<Waker> {
+        &self.waker
+    }
+
+    fn place(&mut self, id: ClientId) -> &mut Option<Connection> {
+        if self.connections.len() <= id.index() {
+            self.connections.resize_with(id.index() + 1, || None);
+        }
+        &mut self.connections[id.index()]
+    }
+
+    fn connection(&self, id: ClientId) -> Option<&Connection> {
+        self.connections.get(id.index())?.as_ref().filter(|connection| connection.id == id)
+    }
+
+    fn socket(&self, id: ClientId) -> io::Result<&Socket> {
+        self.connection(id).and_then(|it| it.socket.as_ref()).ok_or_else(|| ErrorKind::NotConnected.into())
+    }
+
+    fn adopt(&mut self, id: ClientId, socket: Socket, is_connecting: bool) -> io::Result<()> {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(id.index()), interest)?;
+        *self.place(id) = Some(Connection { id, socket: Some(socket), is_connecting });
+        Ok(())
+    }
+
+    fn tune(&self, socket: &Socket) -> io::Result<()> {
+        if !self.keepalive.is_zero() {
+            // The kernel takes no more than this.
+            let idle = self.keepalive.min(Duration::from_secs(i16::MAX as u64));
+            let probes = TcpKeepalive::new().with_time(idle).with_interval((idle / 3).max(Duration::from_secs(1)));
+            socket.set_tcp_keepalive(&probes.with_retries(3))?;
+        }
+        socket.set_tcp_nodelay(true)
+    }
+
+    fn try_accept(&mut self, id: ClientId) -> io::Result<Option<Peer>> {
+        for listener in &self.tcp_listeners {
+            if let Some((stream, _)) = unless_idle(listener.accept())? {
+                let socket = Socket::from(std::net::TcpStream::from(stream));
+                let peer = self.tune(&socket).and_then(|()| tcp_peer(&socket))?;
+                return self.adopt(id, socket, false).map(|()| Some(peer));
+            }
+        }
+        let Some((listener, path)) = &self.unix_listener else { return Ok(None) };
+        let Some((stream, _)) = unless_idle(listener.accept())? else { return Ok(None) };
+        let peer = Peer::Unix { path: path.clone(), descriptor: stream.as_raw_fd() };
+        self.adopt(id, std::os::unix::net::UnixStream::from(stream).into(), false).map(|()| Some(peer))
+    }
+
+    fn dial(&mut self, id: ClientId, address: SocketAddr) -> io::Result<()> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        self.tune(&socket)?;
+        if let Some(source) = &self.source {
+            socket.bind(&resolve(source, 0)?.into())?;
+        }
+        match socket.connect(&address.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+            _ => self.adopt(id, socket, true),
+        }
+    }
+}
+
+fn unless_idle<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+fn tcp_peer(socket: &Socket) -> io::Result<Peer> {
+    if let Some(error) = socket.take_error()? {
+        return Err(error);
+    }
+    let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
+    let (remote, local) = ends.ok_or(ErrorKind::NotConnected)?;
+    Ok(Peer::Tcp { remote, local, descriptor: socket.as_raw_fd() })
+}
+
+impl Network for Sockets {
+    fn listen(&mut self, config: &Config) -> io::Result<()> {
+        (self.keepalive, self.source) = (config.tcp_keepalive, config.bind_source_addr.clone());
+        let wanted = Some((config.bind.clone(), config.port));
+        if self.bound != wanted {
+            // The old ones go first, as the new may overlap them.
+            (self.bound, self.tcp_listeners) = (None, Vec::new());
+            for mut listener in bind_all(config, config.port)?.into_iter().map(TcpListener::from_std) {
+                self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+                self.tcp_listeners.push(listener);
+            }
+            self.bound = wanted;
+        }
+        if let (None, Some(path)) = (&self.unix_listener, &config.unixsocket) {
+            let mut listener = listen::bind_unix(path, config.unixsocketperm)?;
+            self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+            self.unix_listener = Some((listener, path.clone()));
+        }
+        if self.connections.is_empty() && self.tcp_listeners.is_empty() && self.unix_listener.is_none() {
+            return Err(io::Error::other("Configured to not listen anywhere"));
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self, timeout: Duration, events: &mut Vec<Event>) {
+        if self.poll.poll(&mut self.events, Some(timeout)).is_err() {
+            // A signal came. Its thread says which.
+            return;
+        }
+        let mut was_woken = false;
+        for ready in &self.events {
+            was_woken |= ready.token() == WAKER;
+            if ready.token() == LISTENER {
+                events.push(Event::Incoming);
+            }
+            let Some(Some(Connection { id, socket: Some(socket), is_connecting })) =
+                self.connections.get_mut(ready.token().0)
+            else {
+                continue;
+            };
+            let (id, hung_up) = (*id, ready.is_read_closed() || ready.is_error());
+            if std::mem::take(is_connecting) {
+                events.push(
+                    tcp_peer(socket).map_or_else(|error| Event::Failed(id, error), |it| Event::Connected(id, it)),
+                );
+            }
+            events.extend((ready.is_readable() || hung_up).then_some(Event::Readable { id, hung_up }));
+            events.extend(ready.is_writable().then_some(Event::Writable(id)));
+        }
+        while was_woken && let Ok((id, address)) = self.resolved.1.try_recv() {
+            if self.connection(id).is_some() {
+                events.extend(address.and_then(|it| self.dial(id, it)).err().map(|error| Event::Failed(id, error)));
+            }
+        }
+        events.extend(self.must_accept_again.then_some(Event::Incoming));
+    }
+
+    fn accept(&mut self, id: ClientId) -> Option<Peer> {
+        let accepted = self.try_accept(id);
+        if let (Err(error), false) = (&accepted, self.must_accept_again) {
+            tracing::warn!("Accepting a client connection: {error}");
+        }
+        self.must_accept_again = accepted.is_err();
+        accepted.ok().flatten()
+    }
+
+    fn connect(&mut self, id: ClientId, host: &str, port: u16) {
+        *self.place(id) = Some(Connection { id, socket: None, is_connecting: true });
+        let (sender, waker) = (self.resolved.0.clone(), Arc::clone(&self.waker));
+        let report = move |address| {
+            _ = sender.send((id, address));
+            _ = waker.wake();
+        };
+        if let Ok(ip) = host.parse::<IpAddr>() {
+            return report(Ok((ip, port).into()));
+        }
+        let (host, report_failure) = (host.to_owned(), report.clone());
+        if let Err(error) = thread::Builder::new().name("resolve".into()).spawn(move || report(resolve(&host, port))) {
+            report_failure(Err(error));
+        }
+    }
+
+    fn read(&mut self, id: ClientId, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket(id)?.read(buffer)
+    }
+
+    fn write(&mut self, id: ClientId, bytes: &[u8]) -> io::Result<usize> {
+        self.socket(id)?.write(bytes)
+    }
+
+    fn set_nodelay(&mut self, id: ClientId, nodelay: bool) {
+        _ = self.socket(id).and_then(|socket| socket.set_tcp_nodelay(nodelay));
+    }
+
+    fn close(&mut self, id: ClientId) {
+        self.place(id).take_if(|connection| connection.id == id);
+    }
+}

@@ -1,0 +1,112 @@
+//! This process, as the server sees it.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::{io, thread};
+
+use mio::Waker;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use slotwise_config::LogLevel;
+use slotwise_server::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
+use tikv_jemalloc_ctl::{epoch, stats, version};
+
+use crate::http::Readiness;
+use crate::log::LevelSwitch;
+use crate::{settings, system};
+
+pub struct ThisProcess {
+    identity: Identity,
+    signals: mpsc::Receiver<Signal>,
+    garbage: mpsc::Sender<Box<dyn Send>>,
+    log_level: LevelSwitch,
+    readiness: Readiness,
+}
+
+impl ThisProcess {
+    pub fn new(
+        config_file: Option<PathBuf>,
+        waker: &Arc<Waker>,
+        log_level: LevelSwitch,
+        readiness: Readiness,
+    ) -> io::Result<ThisProcess> {
+        let allocator = version::read().unwrap_or_default().split('-').next().unwrap_or_default();
+        let identity = Identity {
+            pid: std::process::id(),
+            executable: std::env::current_exe().unwrap_or_default(),
+            config_file,
+            os: system::os_name(),
+            allocator: format!("jemalloc-{allocator}"),
+            system_memory_bytes: system::bytes_in("/proc/meminfo", "MemTotal:"),
+        };
+        let (garbage, to_free) = mpsc::channel();
+        thread::Builder::new().name("free".into()).spawn(move || to_free.into_iter().for_each(drop))?;
+        Ok(ThisProcess { identity, signals: forward_signals(Arc::clone(waker))?, garbage, log_level, readiness })
+    }
+}
+
+fn forward_signals(waker: Arc<Waker>) -> io::Result<mpsc::Receiver<Signal>> {
+    // The last two would end the process by default: a closed terminal, and a file that may not grow.
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
+    let (sender, receiver) = mpsc::channel();
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        for signal in signals.forever().filter(|signal| [SIGINT, SIGTERM].contains(signal)) {
+            _ = sender.send(if signal == SIGINT { Signal::Interrupt } else { Signal::Terminate });
+            _ = waker.wake();
+        }
+    })?;
+    Ok(receiver)
+}
+
+impl Process for ThisProcess {
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn fill_random(&mut self, bytes: &mut [u8]) {
+        getrandom::fill(bytes).expect("the kernel gives random bytes");
+    }
+
+    fn take_signal(&mut self) -> Option<Signal> {
+        self.signals.try_recv().ok()
+    }
+
+    fn set_readiness(&mut self, readiness: Result<(), &'static str>) {
+        self.readiness.set(readiness);
+    }
+
+    fn set_log_level(&mut self, level: LogLevel) {
+        self.log_level.set(level);
+    }
+
+    fn enter_directory(&mut self, path: &Path) -> io::Result<PathBuf> {
+        settings::enter_directory(path)
+    }
+
+    fn allow_clients(&mut self, count: usize) -> io::Result<()> {
+        match system::reserve_descriptors(count)? {
+            possible if possible < count => Err(io::Error::other(format!(
+                "The operating system is not able to handle the specified number of clients, try with {possible}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn free_later(&mut self, garbage: Box<dyn Send>) {
+        _ = self.garbage.send(garbage);
+    }
+
+    fn cpu_usage(&self) -> CpuUsage {
+        system::cpu_usage()
+    }
+
+    fn allocator_usage(&self) -> AllocatorUsage {
+        _ = epoch::advance();
+        let [allocated_bytes, active_bytes, resident_bytes] =
+            [stats::allocated::read(), stats::active::read(), stats::resident::read()].map(|it| it.unwrap_or(0) as u64);
+        AllocatorUsage { allocated_bytes, active_bytes, resident_bytes }
+    }
+
+    fn resident_bytes(&self) -> u64 {
+        system::bytes_in("/proc/self/status", "VmRSS:")
+    }
+}

@@ -1,0 +1,71 @@
+//! Reads the configuration from real files, and does what it asks of the process before the server starts.
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use slotwise_config::{CommandLine, Config, Loaded};
+
+use crate::system;
+
+struct RealFiles;
+
+impl slotwise_config::Files for RealFiles {
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        fs::read(path)
+    }
+
+    fn list(&mut self, directory: &Path) -> io::Result<Vec<OsString>> {
+        fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name())).collect()
+    }
+
+    fn read_stdin(&mut self) -> io::Result<Vec<u8>> {
+        let mut text = Vec::new();
+        io::Read::read_to_end(&mut io::stdin(), &mut text).map(|_| text)
+    }
+}
+
+/// The configuration and the absolute path of its file. The process has entered `dir` afterwards.
+pub fn load(command_line: &CommandLine) -> Result<(Loaded, Option<PathBuf>), Box<dyn Error>> {
+    let mut loaded = slotwise_config::load(command_line, &mut RealFiles)?;
+    let file = command_line.file.as_deref().map(std::path::absolute).transpose()?;
+    let config = &mut loaded.config;
+    config.dir = enter_directory(&config.dir).map_err(|error| format!("dir {}: {error}", config.dir.display()))?;
+    let possible = system::reserve_descriptors(config.maxclients)?;
+    if possible < config.maxclients {
+        eprintln!("maxclients is lowered to {possible}, because of the limit on open files (ulimit -n)");
+        config.maxclients = possible;
+    }
+    Ok((loaded, file))
+}
+
+pub fn enter_directory(path: &Path) -> io::Result<PathBuf> {
+    std::env::set_current_dir(path)?;
+    std::env::current_dir()
+}
+
+pub fn remove_unix_socket(config: &Config) {
+    if let Some(path) = &config.unixsocket {
+        _ = fs::remove_file(path);
+    }
+}
+
+/// Removed when it is dropped.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    /// A failure does not stop the start, as stock config files name places that only root can write to.
+    pub fn write(path: &Path) -> PidFile {
+        if let Err(error) = fs::write(path, format!("{}\n", std::process::id())) {
+            tracing::warn!("Failed to write PID file {}: {error}", path.display());
+        }
+        PidFile(std::path::absolute(path).unwrap_or_default())
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
+    }
+}

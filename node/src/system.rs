@@ -1,0 +1,61 @@
+//! The system calls that the standard library does not offer.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use slotwise_server::CpuUsage;
+
+/// Descriptors for listeners, files and the bus, beside those of clients.
+const OWN_DESCRIPTORS: usize = 32;
+
+fn check(result: libc::c_int) -> io::Result<()> {
+    if result == -1 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Raises the limit on open files as far as it goes, and gives how many of `clients` then fit.
+pub fn reserve_descriptors(clients: usize) -> io::Result<usize> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is a valid place for the answer.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    let raised = libc::rlimit { rlim_cur: limit.rlim_max, ..limit };
+    // SAFETY: `raised` is only read.
+    if check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) }).is_ok() {
+        limit = raised;
+    }
+    Ok(clients.min(usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX).saturating_sub(OWN_DESCRIPTORS)))
+}
+
+/// Goes on in the background, with no terminal. Only before any thread has started.
+pub fn detach() -> io::Result<()> {
+    // SAFETY: the process has one thread, so the child's copy of it is whole.
+    check(unsafe { libc::daemon(1, 0) })
+}
+
+/// Called on the command thread.
+pub fn cpu_usage() -> CpuUsage {
+    let times = |who| {
+        let mut usage = MaybeUninit::<libc::rusage>::zeroed();
+        // SAFETY: `usage` is a valid place for the answer, and all zeros are a valid `rusage` if the call fails.
+        let usage = unsafe {
+            libc::getrusage(who, usage.as_mut_ptr());
+            usage.assume_init()
+        };
+        [usage.ru_utime, usage.ru_stime].map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
+    };
+    let ([user, system], [command_thread_user, command_thread_system]) =
+        (times(libc::RUSAGE_SELF), times(libc::RUSAGE_THREAD));
+    CpuUsage { user, system, command_thread_user, command_thread_system }
+}
+
+/// A field of a file such as `/proc/meminfo`, or 0 where there is none.
+pub fn bytes_in(file: &str, field: &str) -> u64 {
+    let text = std::fs::read_to_string(file).unwrap_or_default();
+    let kilobytes = text.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok());
+    kilobytes.unwrap_or(0u64) * 1024
+}
+
+pub fn os_name() -> String {
+    let kernel = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default();
+    format!("{} {} {}", kernel("ostype").trim(), kernel("osrelease").trim(), std::env::consts::ARCH)
+}
