@@ -1,6 +1,7 @@
 //! The configuration as its users meet it: in files, on the command line and through `CONFIG`.
 
 mod files;
+mod manual;
 mod options;
 mod rewriting;
 mod running;
