@@ -23,6 +23,7 @@ mod scan;
 mod set;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 
 pub use call::{Call, Caller, Effects, Handler, Wait};
@@ -46,4 +47,5 @@ pub const COMMANDS: &[&[Spec<Handler>]] = &[
     geo::COMMANDS,
     sort::COMMANDS,
     dump::COMMANDS,
+    stream::COMMANDS,
 ];

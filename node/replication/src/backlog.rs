@@ -57,6 +57,13 @@ impl Backlog {
         }
     }
 
+    /// Moves on by `bytes` without keeping them, or anything before them.
+    pub fn skip(&mut self, bytes: usize) {
+        self.chunks.clear();
+        self.end += bytes;
+        self.start = self.end;
+    }
+
     /// The stream from `offset` to the end, in pieces. Nothing if `offset` is outside the window.
     pub fn read_from(&self, offset: ReplOffset) -> impl Iterator<Item = &[u8]> {
         let inside = (self.start..self.end).contains(&offset);

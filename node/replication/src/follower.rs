@@ -13,8 +13,8 @@ pub struct LagLimit {
 #[derive(Clone, Debug)]
 pub struct Follower {
     sent: ReplOffset,
-    acknowledged: ReplOffset,
-    synced_to_disk: ReplOffset,
+    acknowledged: Option<ReplOffset>,
+    synced_to_disk: Option<ReplOffset>,
     heard_at_ms: u64,
     /// What piled up during its sync is no fault of the replica's. Dropping it for that would start another sync, and
     /// so on for ever.
@@ -29,8 +29,8 @@ impl Follower {
     pub fn new(offset: ReplOffset, now_ms: u64) -> Self {
         Self {
             sent: offset,
-            acknowledged: ReplOffset::ZERO,
-            synced_to_disk: ReplOffset::ZERO,
+            acknowledged: None,
+            synced_to_disk: None,
             heard_at_ms: now_ms,
             catching_up: true,
             largest_write: (offset, 0),
@@ -38,17 +38,22 @@ impl Follower {
         }
     }
 
+    /// Holds the replica to its limit from now on.
+    pub fn end_grace(&mut self) {
+        self.catching_up = false;
+    }
+
     pub fn sent(&self) -> ReplOffset {
         self.sent
     }
 
-    /// What the replica has applied.
-    pub fn acknowledged(&self) -> ReplOffset {
+    /// What the replica has applied. `None` until it has loaded its snapshot.
+    pub fn acknowledged(&self) -> Option<ReplOffset> {
         self.acknowledged
     }
 
     /// What the replica has in its AOF, synced.
-    pub fn synced_to_disk(&self) -> ReplOffset {
+    pub fn synced_to_disk(&self) -> Option<ReplOffset> {
         self.synced_to_disk
     }
 
@@ -60,7 +65,7 @@ impl Follower {
         now_ms.saturating_sub(self.heard_at_ms)
     }
 
-    /// One write of `bytes` took the stream to `end`.
+    /// One burst of writes, of `bytes`, took the stream to `end`.
     pub fn handle_write(&mut self, bytes: u64, end: ReplOffset) {
         if bytes >= self.largest_unsent_bytes() {
             self.largest_write = (end, bytes);
@@ -75,8 +80,8 @@ impl Follower {
 
     /// A replica can't have what it was never sent, and `WAIT` must not believe one that says so.
     pub fn handle_ack(&mut self, applied: ReplOffset, synced_to_disk: Option<ReplOffset>, now_ms: u64) {
-        self.acknowledged = self.acknowledged.max(applied.min(self.sent));
-        self.synced_to_disk = self.synced_to_disk.max(synced_to_disk.unwrap_or_default().min(self.sent));
+        self.acknowledged = self.acknowledged.max(Some(applied.min(self.sent)));
+        self.synced_to_disk = self.synced_to_disk.max(synced_to_disk.map(|offset| offset.min(self.sent)));
         self.handle_sign_of_life(now_ms);
     }
 
@@ -109,7 +114,7 @@ mod tests {
 
     fn caught_up() -> Follower {
         let mut follower = Follower::new(ReplOffset::ZERO, 0);
-        follower.handle_sent(0, ReplOffset::ZERO);
+        follower.end_grace();
         follower
     }
 
@@ -146,6 +151,6 @@ mod tests {
         let mut follower = caught_up();
         follower.handle_sent(10, ReplOffset(50));
         follower.handle_ack(ReplOffset(999), Some(ReplOffset(999)), 0);
-        assert_eq!((follower.acknowledged(), follower.synced_to_disk()), (ReplOffset(10), ReplOffset(10)));
+        assert_eq!((follower.acknowledged(), follower.synced_to_disk()), (Some(ReplOffset(10)), Some(ReplOffset(10))));
     }
 }

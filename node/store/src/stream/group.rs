@@ -147,6 +147,12 @@ impl Group {
         self.pending.iter_from(start)
     }
 
+    /// One consumer's share of [`Self::pending_from`].
+    pub fn pending_of(&self, consumer: &[u8], start: StreamId) -> impl Iterator<Item = (StreamId, &Pending)> {
+        let ids = self.consumer(consumer).into_iter().flat_map(move |consumer| consumer.pending_from(start));
+        ids.filter_map(|id| Some((id, self.pending(id)?)))
+    }
+
     pub fn last_pending_id(&self) -> Option<StreamId> {
         self.pending.last_id()
     }

@@ -126,6 +126,12 @@ impl Log {
             .take_while(move |entry| entry.id <= end)
     }
 
+    pub fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> + Clone {
+        // A reader that is up to date asks often, and should not pay for a scan of the last chunk.
+        let start = id.next().filter(|_| id < self.counters.last_id);
+        start.into_iter().flat_map(|start| self.range(start..=StreamId::MAX))
+    }
+
     /// Newest first.
     pub fn range_rev(&self, ids: RangeInclusive<StreamId>) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
