@@ -74,7 +74,11 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
     let working = steps.iter().find(|step| !step.is_routine()).and_then(|step| finding(step.reason, &step.message));
     let pending = working.or_else(|| judge.waiting(progress));
     Assessment {
-        degraded: lost.or(outage).or_else(|| judge.broken_member()).or_else(|| judge.obstacle()),
+        degraded: lost
+            .or(outage)
+            .or_else(|| judge.stray_keys())
+            .or_else(|| judge.broken_member())
+            .or_else(|| judge.obstacle()),
         progressing: match pending {
             Some(pending) if goal.paused => finding("Paused", format!("paused while {}", pending.message)),
             pending => pending,
@@ -129,13 +133,14 @@ impl Judge<'_> {
                 format!("no slots move: {excess}; raise the memory limit or keep more shards"),
             );
         }
-        if let Some(node) = self.planner.too_big_for_new_size() {
+        self.planner.too_big_for_new_size().and_then(|node| {
             let excess = format!("{} holds {} MiB", name(node.member), node.state.data_bytes >> 20);
-            return finding(
-                "DataWouldNotFit",
-                format!("nothing is restarted: {excess}, more than the new memory limit allows"),
-            );
-        }
+            finding("DataWouldNotFit", format!("nothing is restarted: {excess}, more than the new memory limit allows"))
+        })
+    }
+
+    fn stray_keys(self) -> Option<Finding> {
+        let name = |member| self.planner.name(member);
         let stray = self.cluster.primaries().find(|node| node.slots().is_empty() && node.state.keys > 0)?;
         let advice = "copy them out if they matter, then annotate the pod with slotwise.dev/replace=true";
         let message = format!("{} has no slots but holds {} keys; {advice}", name(stray.member), stray.state.keys);

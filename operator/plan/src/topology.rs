@@ -182,9 +182,11 @@ impl<'a> Topology<'a> {
         self.claimed.len() == Slot::COUNT && self.open.is_empty() && self.disagreement.is_none()
     }
 
-    /// A replica with a copy of slots whose primary is missing.
+    /// A replica with a copy of slots whose primary is missing, or of the first keys that were moved to it.
     pub fn is_heir(&self, node: Node) -> bool {
-        node.has_copy() && node.primary().and_then(|id| self.missing.get(id)).is_some_and(|slots| !slots.is_empty())
+        let Some((primary, slots)) = node.primary().and_then(|id| self.missing.get_key_value(id)) else { return false };
+        let is_target = || self.primaries().any(|source| source.state.view.migrating.values().any(|to| to == *primary));
+        node.has_copy() && (!slots.is_empty() || node.state.keys > 0 && is_target())
     }
 
     fn find_leader(&self, shard: u32) -> Option<Node<'a>> {
@@ -207,7 +209,7 @@ impl<'a> Topology<'a> {
     }
 
     fn may_hold_data(&self, silent: &Member) -> bool {
-        self.claimed.len() < Slot::COUNT && !is_written_off(silent)
+        (self.claimed.len() < Slot::COUNT || !self.open.is_empty()) && !is_written_off(silent)
     }
 }
 

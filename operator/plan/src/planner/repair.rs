@@ -28,10 +28,12 @@ impl Planner<'_> {
             let replaced = |member: &Member| member.node.is_ok() || is_written_off(member);
             let ended = |member: &Member| replaced(member) || member.host.process == Process::Ended;
             // With a majority the nodes elect by themselves, and are only spared the wait for one that cannot return.
-            let (kind, why) = match has_majority {
+            // Nobody votes for the replica of a primary without slots.
+            let electable = has_majority && !cluster.missing.get(heir.primary()?)?.is_empty();
+            let (kind, why) = match electable {
                 true if cluster.members_of(shard).all(replaced) => (Failover::Force, "its primary is gone for good"),
                 false if cluster.members_of(shard).all(ended) => {
-                    (Failover::Takeover, "its primary has ended, and too few primaries are left to elect it")
+                    (Failover::Takeover, "its primary has ended, and no majority can elect it")
                 }
                 _ => return None,
             };
@@ -132,15 +134,16 @@ impl Planner<'_> {
     /// A half-moved slot goes on to wherever its other keys are, since clients may have written there.
     pub(super) fn finish_open_moves(self) -> Vec<Step> {
         let cluster = self.cluster;
-        // The shard of a silent primary may hold some of the keys.
-        if !cluster.shards().into_iter().all(|shard| cluster.leader(shard).is_some() || self.never_started(shard)) {
-            return Vec::new();
-        }
+        // A silent primary, or the replica that is about to succeed it, may hold some of the keys.
+        let in_doubt = |id| cluster.missing.contains_key(id) && !self.every_shard_is_led();
         let mut moves = BTreeMap::<(MemberId, MemberId), SlotSet>::new();
         let mut marks = BTreeMap::<MemberId, SlotSet>::new();
         for slot in cluster.open.iter() {
             let mut owners = cluster.primaries().filter(|node| node.slots().contains(slot));
             let (Some(owner), None) = (owners.next(), owners.next()) else { continue };
+            if owner.state.view.migrating.get(&slot).is_some_and(in_doubt) {
+                continue;
+            }
             if let Some(target) = self.destination(slot, owner) {
                 moves.entry((owner.member, target.member)).or_default().insert(slot);
                 continue;
@@ -173,8 +176,8 @@ impl Planner<'_> {
             .or_else(|| others().find(|node| node.state.view.importing.contains(slot)))
     }
 
-    fn never_started(self, shard: u32) -> bool {
-        self.cluster.claimed.len() == Slot::COUNT && self.cluster.nodes_of(shard).all(|node| node.state.keys == 0)
+    fn every_shard_is_led(self) -> bool {
+        self.cluster.leaders().count() == self.cluster.shards().len()
     }
 
     /// Gossip cannot correct a view that gives a slot to a node with a higher epoch than its true owner's.

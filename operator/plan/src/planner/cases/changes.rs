@@ -1,0 +1,216 @@
+use std::time::Duration;
+
+use super::scene::Scene;
+use crate::{Action, Link, Process, Request};
+
+#[test]
+fn scaling_moves_the_fewest_slots_and_ends_even() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.shards = 5;
+    scene.check(&["grow 3 to 2", "grow 4 to 2"]);
+    scene.join_shard(3);
+    scene.join_shard(4);
+    assert_eq!(scene.finish_moves(), 3277 + 3276);
+    assert_eq!(scene.slot_counts(), [3277, 3277, 3277, 3277, 3276]);
+    assert_eq!(scene.unready(), None);
+
+    scene.goal.shards = 2;
+    assert_eq!(scene.finish_moves(), 3277 + 3277 + 3276);
+    assert_eq!(scene.slot_counts(), [8192, 8192, 0, 0, 0]);
+    scene.check(&["shrink 4 to 0"]);
+}
+
+#[test]
+fn emptied_shard_lingers_for_its_clients() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.shards = 2;
+    scene.finish_moves();
+    scene.seen.steady_for = Duration::ZERO;
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("Retiring"));
+}
+
+#[test]
+fn shard_that_never_started_can_be_taken_back() {
+    let mut scene = Scene::settled(3, 1);
+    scene.start("3-0");
+    scene.silence("3-0", Process::Pending);
+    scene.check(&["shrink 3 to 0"]);
+}
+
+#[test]
+fn silent_shard_with_slots_is_never_removed() {
+    let mut scene = Scene::settled(3, 0);
+    scene.goal.shards = 2;
+    scene.silence("2-0", Process::Ended);
+    scene.check(&[]);
+}
+
+#[test]
+fn new_shard_gets_slots_only_when_all_know_it_and_its_replica_is_in_sync() {
+    let mut scene = Scene::settled(3, 1);
+    scene.join_shard(3);
+    scene.node("3-1").link = Link::Syncing;
+    scene.check(&[]);
+    scene.node("3-1").link = Link::Up;
+    scene.node("2-1").view.others.remove(&"3-0".into());
+    scene.check(&["2-1 meets 1"]);
+    scene.gossip();
+    scene.check(&["move 0-1365 from 0-0 to 3-0"]);
+}
+
+#[test]
+fn clients_get_time_to_meet_a_new_shard() {
+    let mut scene = Scene::settled(3, 1);
+    scene.join_shard(3);
+    scene.node("0-0").clients = 1;
+    let Action::Move { transfers, rest } = scene.steps().remove(0).action else { panic!("no move") };
+    assert!(transfers[0].slots.len() <= 128 && rest >= Duration::from_secs(1));
+    scene.seen.resting = true;
+    scene.check(&[]);
+}
+
+#[test]
+fn primary_that_shares_its_epoch_gives_nothing_away() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.shards = 2;
+    scene.node("2-0").view.myself.epoch = 1;
+    scene.check(&[]);
+}
+
+#[test]
+fn weights_divide_the_slots_and_zero_empties_a_shard() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.weights = [(0, 3), (1, 0)].into();
+    scene.finish_moves();
+    assert_eq!((scene.slot_counts(), scene.unready()), (vec![12288, 0, 4096], None));
+}
+
+#[test]
+fn migration_can_be_paused_and_slowed() {
+    let mut scene = Scene::settled(2, 1);
+    (scene.goal.shards, scene.goal.migration_paused) = (1, true);
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("MigrationPaused"));
+    (scene.goal.migration_paused, scene.goal.max_bytes_per_second) = (false, Some(10 * 1024));
+    scene.check(&["move 8192-8201 from 1-0 to 0-0"]);
+}
+
+#[test]
+fn scale_in_that_would_not_fit_is_refused_but_lets_the_memory_be_raised() {
+    let mut scene = Scene::settled(2, 1);
+    scene.goal.shards = 1;
+    scene.node("0-0").max_memory_bytes = 12 << 20;
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("DataWouldNotFit"));
+    scene.outdate_all();
+    scene.check(&["restart 0-1"]);
+}
+
+#[test]
+fn full_cache_can_scale_out() {
+    let mut scene = Scene::settled(20, 1);
+    scene.join_shard(20);
+    for shard in 0..=20 {
+        scene.node(&format!("{shard}-0")).max_memory_bytes = 820 * 1024;
+    }
+    assert_eq!(scene.finish_moves(), 780);
+}
+
+#[test]
+fn primary_hands_over_before_its_place_is_removed() {
+    let mut scene = Scene::settled(1, 1);
+    scene.fail_over("0-0", "0-1");
+    scene.goal.replicas_per_shard = 0;
+    scene.check(&["Handover by 0-0"]);
+    scene.fail_over("0-1", "0-0");
+    scene.check(&["shrink 0 to 1"]);
+}
+
+#[test]
+fn good_replica_is_not_removed_in_favour_of_one_that_is_syncing() {
+    let mut scene = Scene::settled(1, 2);
+    scene.goal.replicas_per_shard = 1;
+    scene.node("0-1").link = Link::Syncing;
+    scene.check(&[]);
+}
+
+#[test]
+fn roll_takes_the_replica_waits_for_its_sync_and_hands_over() {
+    let mut scene = Scene::settled(1, 1);
+    scene.outdate_all();
+    scene.check(&["restart 0-1"]);
+    (scene.host("0-1").outdated, scene.node("0-1").link) = (false, Link::Syncing);
+    scene.check(&[]);
+    scene.node("0-1").link = Link::Up;
+    scene.check(&["Handover by 0-1"]);
+    scene.fail_over("0-0", "0-1");
+    scene.check(&["restart 0-0"]);
+}
+
+#[test]
+fn bad_roll_stops_at_one_member_and_a_revert_restarts_that_one() {
+    let mut scene = Scene::settled(3, 1);
+    scene.outdate_all();
+    scene.host("0-1").outdated = false;
+    scene.silence("0-1", Process::Pending);
+    scene.check(&[]);
+    scene.seen.members.iter_mut().for_each(|member| member.host.outdated ^= true);
+    scene.check(&["restart 0-1"]);
+}
+
+#[test]
+fn shard_without_replicas_gets_a_stand_in_for_the_roll() {
+    let mut scene = Scene::settled(2, 0);
+    scene.outdate_all();
+    scene.check(&["grow 0 to 2"]);
+    scene.start("0-1");
+    scene.follow("0-1", "0-0");
+    scene.gossip();
+    scene.check(&["Handover by 0-1"]);
+    scene.fail_over("0-0", "0-1");
+    scene.check(&["restart 0-0"]);
+    scene.host("0-0").outdated = false;
+    scene.check(&["Handover by 0-0"]);
+    scene.fail_over("0-1", "0-0");
+    scene.check(&["shrink 0 to 1"]);
+}
+
+#[test]
+fn roll_to_less_memory_than_the_data_needs_is_refused() {
+    let mut scene = Scene::settled(1, 1);
+    scene.outdate_all();
+    (scene.node("0-0").max_memory_bytes, scene.goal.max_memory_bytes) = (32 << 20, Some(8 << 20));
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("DataWouldNotFit"));
+}
+
+#[test]
+fn primary_is_replaced_only_after_a_handover() {
+    let mut scene = Scene::settled(3, 1);
+    scene.host("0-0").request = Some(Request::Replace);
+    scene.check(&["Handover by 0-1"]);
+    scene.fail_over("0-0", "0-1");
+    scene.check(&["replace 0-0"]);
+}
+
+#[test]
+fn crowded_primaries_are_spread_unless_the_user_chose_them() {
+    let mut scene = Scene::settled(3, 1);
+    scene.host("0-1").request = Some(Request::Promote);
+    scene.check(&["Handover by 0-1"]);
+    scene.fail_over("0-0", "0-1");
+    scene.check(&["pin 0-1"]);
+    scene.host("0-1").request = None;
+    scene.check(&["Handover by 0-0"]);
+    scene.host("0-1").pinned = true;
+    scene.check(&[]);
+}
+
+#[test]
+fn only_directives_that_differ_are_set() {
+    let mut scene = Scene::settled(1, 1);
+    scene.goal.live_config = [("hz".into(), "20".into())].into();
+    scene.node("0-0").config = scene.goal.live_config.clone();
+    scene.check(&[r#"configure 0-1 [("hz", "20")]"#]);
+}

@@ -1,0 +1,5 @@
+//! The planner and the status, case by case. Each starts from a settled cluster and changes one thing.
+
+mod changes;
+mod repairs;
+mod scene;
