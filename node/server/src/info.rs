@@ -59,6 +59,14 @@ impl Info {
         self.0 += "\r\n";
     }
 
+    /// A size, and then the same for people, as `NAME_human`.
+    pub fn bytes(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let power = (bytes.max(1).ilog2() / 10).min(5);
+        let (scaled, unit) = (bytes as f64 / (1u64 << (10 * power)) as f64, char::from(b"BKMGTP"[power as usize]));
+        self.field(format_args!("{name}_human"), format_args!("{scaled:.*}{unit}", if power == 0 { 0 } else { 2 }));
+    }
+
     /// As 1 or 0.
     pub fn flag(&mut self, name: &str, yes: bool) {
         self.field(name, u8::from(yes));

@@ -39,7 +39,7 @@ impl Server {
 }
 
 fn time(server: &mut Server, request: &mut Request) -> Outcome {
-    let micros = server.time.unix_us();
+    let micros = server.scripting.frozen_unix_us().unwrap_or_else(|| server.time.unix_us());
     request.reply.array(2);
     [micros / 1_000_000, micros % 1_000_000].into_iter().for_each(|part| request.reply.bulk_integer(part));
     Ok(())

@@ -107,7 +107,7 @@ impl Server {
             skips_checksums: self.persistence.skips_checksums,
             is_script: request.origin == Origin::Script,
             is_retry: request.origin == Origin::Retry,
-            reads_any_key: is_replaying || self.acl.reads_any_key(&client.login),
+            reads_any_key: is_replaying || self.acl.reads_any_key(&client.login, request),
         };
         let outcome = handler(&mut Call {
             args: request.args,
