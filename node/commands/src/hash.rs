@@ -3,6 +3,7 @@
 use slotwise_resp::number::parse_i64;
 use slotwise_store::{Event, Hash};
 
+use crate::long_double::LongDouble;
 use crate::{Call, Error, Handler, Outcome, Spec, args, sampling, scan};
 
 pub const COMMANDS: &[Spec<Handler>] = commands! { Hash;
@@ -14,6 +15,8 @@ pub const COMMANDS: &[Spec<Handler>] = commands! { Hash;
         "Sets a field unless it is there already.", keys [at(1): RW INSERT];
     "hincrby" 4 => hincrby, [WRITE DENYOOM FAST], "key field increment",
         "Adds to the integer in a field.", keys [at(1): RW ACCESS UPDATE];
+    "hincrbyfloat" 4 => hincrbyfloat, [WRITE DENYOOM FAST], "key field increment",
+        "Adds to the number in a field, which may have a fraction.", keys [at(1): RW ACCESS UPDATE];
     "hdel" -3 => hdel, [WRITE FAST], "key field [field ...]", "Removes fields.", keys [at(1): RW DELETE];
     "hget" 3 => hget, [READONLY FAST], "key field", "Gets a field's value.", keys [at(1): RO ACCESS];
     "hmget" -3 => hmget, [READONLY FAST], "key field [field ...]",
@@ -67,6 +70,26 @@ fn hincrby(call: &mut Call) -> Outcome {
     let new = old.checked_add(increment).ok_or(Error::fixed("ERR increment or decrement would overflow"))?;
     hash.insert(field, itoa::Buffer::new().format(new).as_bytes(), &packing);
     call.reply.integer(new);
+    Ok(())
+}
+
+fn hincrbyfloat(call: &mut Call) -> Outcome {
+    let (key, field, packing) = (call.arg(1), call.arg(2), call.packing());
+    let increment = LongDouble::parse(call.arg(3)).ok_or(Error::NOT_FLOAT)?;
+    if !increment.is_finite() {
+        return Err(Error::fixed("ERR value is NaN or Infinity"));
+    }
+    let mut hash = call.db.write_or_create::<Hash>(key, Event::hash("hincrbyfloat"))?;
+    let old = hash.get(field).map_or(Some(LongDouble::ZERO), LongDouble::parse);
+    let new = old.ok_or(Error::fixed("ERR hash value is not a float"))? + increment;
+    if !new.is_finite() {
+        return Err(Error::fixed("ERR increment would produce NaN or Infinity"));
+    }
+    let text = new.to_string();
+    hash.insert(field, text.as_bytes(), &packing);
+    // A Redis on another processor would round differently, so it is told the result.
+    call.effects.propagate(&[b"HSET", key, field, text.as_bytes()]);
+    call.reply.bulk(text);
     Ok(())
 }
 

@@ -131,7 +131,6 @@ pub(crate) fn reply_with_sample<T: Population>(call: &mut Call, with_values: Opt
     if with_values && count.abs() > i64::MAX / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let max_bytes = call.config.proto_max_bulk_len;
     let Some(population) = call.db.read::<T>(call.arg(1))? else {
         call.reply.array(0);
         return Ok(());
@@ -155,9 +154,15 @@ pub(crate) fn reply_with_sample<T: Population>(call: &mut Call, with_values: Opt
         return Ok(());
     }
 
-    // With repeats the reply is not bounded by the data, so it gets the bound of a string.
-    const TOO_LONG: Error = Error::fixed("ERR value is out of range, the reply would exceed proto-max-bulk-len");
+    // With repeats the reply is not bounded by the data, so it gets the bounds of a string and of a client's output.
+    const TOO_LONG: Error = Error::fixed(
+        "ERR value is out of range, the reply would exceed proto-max-bulk-len or client-output-buffer-limit",
+    );
     const SHORTEST_ELEMENT: &str = "$0\r\n\r\n";
+    let max_bytes = match call.config.client_output_buffer_limit.normal.hard_bytes {
+        0 => call.config.proto_max_bulk_len,
+        limit => call.config.proto_max_bulk_len.min(limit as usize),
+    };
     let count = count.unsigned_abs() as usize;
     if count > max_bytes / SHORTEST_ELEMENT.len() {
         return Err(TOO_LONG);
