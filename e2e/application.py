@@ -19,6 +19,8 @@ from redis.cluster import RedisCluster
 
 BATCH = 2000
 PAUSE_SECONDS = 0.001
+# Made after the order to stop, so that every shard is written to in the state that the cluster has reached.
+LAST_WRITES = 200
 # Replication is asynchronous, so a crash may take the writes of its last moments with it.
 CRASH_WINDOW_SECONDS = 1.0
 
@@ -37,7 +39,7 @@ class Application:
         self._crashes: list[tuple[float, float]] = []
         self._serials = itertools.count()
         self._loaded = 0
-        self._writing = False
+        self._stopping = threading.Event()
 
     def use_password(self, password: str) -> None:
         self._password = password
@@ -56,13 +58,13 @@ class Application:
                     self._history[key].append(write)
 
     def start(self) -> None:
-        self._writing = True
+        self._stopping.clear()
         self._traffic = {"acknowledged": 0, "longest_gap_seconds": 0.0, "errors": Counter()}
         self._writer = threading.Thread(target=self._write, args=[self._connect()], daemon=True)
         self._writer.start()
 
     def stop(self) -> dict:
-        self._writing = False
+        self._stopping.set()
         self._writer.join()
         return self._traffic
 
@@ -110,8 +112,9 @@ class Application:
 
     def _write(self, client: RedisCluster) -> None:
         """Adds new keys and overwrites old ones in turn: while a slot moves, the two go to different nodes."""
-        traffic, last = self._traffic, time.monotonic()
-        while self._writing:
+        traffic, last, writes_left = self._traffic, time.monotonic(), LAST_WRITES
+        while writes_left:
+            writes_left -= self._stopping.is_set()
             serial = next(self._serials)
             key = f"new:{serial}" if serial % 2 else f"key:{random.randrange(max(self._loaded, 1))}"
             write = Write(f"written {serial}")
@@ -120,6 +123,8 @@ class Application:
                 client.set(key, write.value)
             except Exception as error:  # noqa: BLE001 (whatever reaches the application counts)
                 traffic["errors"][repr(error)] += 1
+                if self._stopping.is_set():
+                    break
             else:
                 write.acknowledged_at = time.monotonic()
                 traffic["acknowledged"] += 1

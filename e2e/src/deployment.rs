@@ -93,6 +93,14 @@ impl Status {
         };
         name.into()
     }
+
+    #[track_caller]
+    pub fn replica_of(&self, shard: usize) -> String {
+        let Some(name) = self.0["topology"][shard]["replicas"][0].as_str() else {
+            panic!("the status names no replica for shard {shard}: {}", self.0)
+        };
+        name.into()
+    }
 }
 
 /// How clients reach a cluster.

@@ -78,12 +78,19 @@ impl Kubernetes {
         }
     }
 
+    /// `cut`, `heal` or `destroy`, which only the lab can do.
+    #[track_caller]
+    pub fn do_to_worker(&self, action: &str, worker: &str) {
+        assert_eq!(self.way, Way::Lab, "only the lab can {action} a worker");
+        or_fail(kubelab(&[action, worker]));
+    }
+
     fn kill(&self, kubectl: &Kubectl, name: &str) {
         let pod = kubectl.get(name);
         let worker = pod["spec"]["nodeName"].as_str().expect("the pod is on a worker");
         let container = running_container(&pod).expect("the pod's process runs");
         or_fail(match self.way {
-            Way::Lab => try_run(Command::new(repository_file("e2e/kubelab")).args(["kill", worker, container]), ""),
+            Way::Lab => kubelab(&["kill", worker, container]),
             Way::Kind => {
                 try_run(Command::new("docker").args(["exec", worker, "crictl", "stop", "--timeout=0", container]), "")
             }
@@ -152,6 +159,51 @@ impl Resource<'_> {
     pub fn try_apply(&self, spec: &Value) -> Result<String, String> {
         self.kubectl.try_apply(&manifest(&self.name, spec))
     }
+
+    /// Changes these fields of the spec, and leaves the others. `null` removes one.
+    #[track_caller]
+    pub fn patch(&self, spec: &Value) {
+        let mut command = self.kubectl.command(&format!("patch rdc/{} --type merge --patch", self.name));
+        or_fail(try_run(command.arg(json!({"spec": spec}).to_string()), ""));
+    }
+
+    #[track_caller]
+    pub fn members(&self) -> Vec<String> {
+        let pods = self.kubectl.names(&format!("pods --selector slotwise.dev/cluster={}", self.name));
+        pods.iter().map(|pod| pod.trim_start_matches("pod/").into()).collect()
+    }
+
+    #[track_caller]
+    pub fn worker_of(&self, member: &str) -> String {
+        self.kubectl.run(&format!("get pod/{member} --output jsonpath={{.spec.nodeName}}"))
+    }
+
+    #[track_caller]
+    pub fn ip_of(&self, member: &str) -> String {
+        self.kubectl.run(&format!("get pod/{member} --output jsonpath={{.status.podIP}}"))
+    }
+
+    /// Sends one member a command with redis-cli, and gives the reply.
+    #[track_caller]
+    pub fn ask(&self, member: &str, command: &str) -> String {
+        or_fail(self.access().redis_cli(&format!("-h {} -e {command}", self.ip_of(member)))).trim().into()
+    }
+
+    /// Deletes members' pods together with their volume claims.
+    #[track_caller]
+    pub fn lose(&self, members: &[&str]) {
+        let named = |kind: &str| members.iter().map(|member| format!(" {kind}{member}")).collect::<String>();
+        self.kubectl.run(&format!("delete --wait=false {} {}", named("pvc/data-"), named("pod/")));
+    }
+
+    /// Waits until the status satisfies `wanted`, and gives it.
+    #[track_caller]
+    pub fn wait_for(&self, what: &str, wanted: impl Fn(&Status) -> bool) -> Status {
+        until_within(LONGEST_CHANGE, what, || {
+            let status = self.status();
+            if wanted(&status) { Ok(status) } else { Err(status.activity()) }
+        })
+    }
 }
 
 impl Deployment for Resource<'_> {
@@ -188,6 +240,10 @@ impl Deployment for Resource<'_> {
         let through = (self.kubernetes.way != Way::Lab).then(|| self.kubectl.clone());
         Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), through }
     }
+}
+
+fn kubelab(arguments: &[&str]) -> Result<String, String> {
+    try_run(Command::new(repository_file("e2e/kubelab")).args(arguments), "")
 }
 
 fn running_container(pod: &Value) -> Option<&str> {

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use serde_json::{Value, json};
 use slotwise_testkit::until_within;
 
 use crate::{Application, Deployment, LONGEST_CHANGE, Shape, Traffic, assert_whole, wait_whole};
@@ -16,8 +17,16 @@ pub struct Story<'a> {
 impl<'a> Story<'a> {
     #[track_caller]
     pub fn begin(cluster: &'a dyn Deployment, shape: Shape, keys: u64) -> Story<'a> {
-        println!("\nApplying a RedisCluster: {}", shape.spec());
-        cluster.apply(&shape.spec());
+        Story::begin_with(cluster, shape, keys, json!({}))
+    }
+
+    /// `spec` has the fields beyond the shape.
+    #[track_caller]
+    pub fn begin_with(cluster: &'a dyn Deployment, shape: Shape, keys: u64, mut spec: Value) -> Story<'a> {
+        spec["shards"] = json!(shape.shards);
+        spec["replicasPerShard"] = json!(shape.replicas_per_shard);
+        println!("\nApplying a RedisCluster: {spec}");
+        cluster.apply(&spec);
         settle(cluster, shape);
         println!("\nLoading {keys} keys with redis-py");
         let mut application = Application::connect(&cluster.access());
@@ -46,19 +55,21 @@ impl<'a> Story<'a> {
         let cluster = self.cluster;
         let primary = cluster.status().primary_of(shard);
         println!("\nKilling the primary {primary} while redis-py writes");
-        self.outlive(&primary, |application| application.allow_for(|| cluster.kill(&primary)))
+        self.outlive(&[&primary], |application| application.allow_for(|| cluster.kill(&primary)))
     }
 
-    /// Writes on while `fault` ends a member's process, until it is back and the cluster is whole.
+    /// Writes on while `fault` ends these members' processes, until they are back and the cluster is whole.
     #[track_caller]
-    pub fn outlive(&mut self, member: &str, fault: impl FnOnce(&mut Application)) -> Traffic {
-        let (cluster, before) = (self.cluster, self.cluster.incarnation(member));
+    pub fn outlive(&mut self, members: &[impl AsRef<str>], fault: impl FnOnce(&mut Application)) -> Traffic {
+        let cluster = self.cluster;
+        let before: Vec<_> = members.iter().map(|member| cluster.incarnation(member.as_ref())).collect();
         self.application.start_writing();
         let start = Instant::now();
         fault(&mut self.application);
-        until_within(LONGEST_CHANGE, "a new process", || {
-            cluster.incarnation(member).is_some_and(|now| Some(now) != before)
-        });
+        for (member, before) in members.iter().map(AsRef::as_ref).zip(before) {
+            let is_new = || cluster.incarnation(member).is_some_and(|now| Some(now) != before);
+            until_within(LONGEST_CHANGE, &format!("a new process for {member}"), is_new);
+        }
         wait_whole(|| cluster.access(), self.shape);
         cluster.wait_ready();
         println!("    whole again after {} s", start.elapsed().as_secs());

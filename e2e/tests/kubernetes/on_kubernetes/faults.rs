@@ -4,17 +4,17 @@ use serde_json::json;
 use slotwise_e2e::{Deployment, LONGEST_CHANGE, Shape, Story, nodes};
 use slotwise_testkit::until_within;
 
-use super::KUBERNETES;
+use super::{KUBERNETES, namespace};
 
 #[test]
 #[ignore = "needs Kubernetes: `make test` runs it"]
 fn a_shard_outlives_its_primarys_deleted_pod_and_killed_process() {
-    let namespace = KUBERNETES.namespace("primaries");
+    let namespace = namespace("primaries");
     let cluster = namespace.cluster("demo");
     let mut story = Story::begin(&cluster, Shape::new(3, 1), 20_000);
 
     let primary = cluster.status().primary_of(0);
-    story.outlive(&primary, |_| drop(namespace.kubectl.run(&format!("delete pod/{primary}")))).assert_undisturbed();
+    story.outlive(&[&primary], |_| drop(namespace.kubectl.run(&format!("delete pod/{primary}")))).assert_undisturbed();
     story.audit();
 
     story.kill_primary(1);
@@ -24,7 +24,7 @@ fn a_shard_outlives_its_primarys_deleted_pod_and_killed_process() {
 #[test]
 #[ignore = "needs Kubernetes: `make test` runs it"]
 fn a_reshard_finishes_though_the_operator_is_killed_in_the_middle() {
-    let namespace = KUBERNETES.namespace("operator-killed");
+    let namespace = namespace("operator-killed");
     let cluster = namespace.cluster("demo");
     let mut story = Story::begin(&cluster, Shape::new(2, 1), 50_000);
     let access = cluster.access();
@@ -43,5 +43,33 @@ fn a_reshard_finishes_though_the_operator_is_killed_in_the_middle() {
         cluster.apply(&Shape::new(3, 1).spec());
     });
 
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make test` runs it"]
+fn a_cluster_whose_pods_are_all_deleted_at_once_comes_back_whole() {
+    let namespace = namespace("all-pods");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin(&cluster, Shape::new(3, 1), 20_000);
+
+    story.outlive(&cluster.members(), |_| drop(namespace.kubectl.run("delete pods --selector slotwise.dev/cluster")));
+
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make test` runs it"]
+fn primaries_that_come_back_empty_never_wipe_their_replicas() {
+    let namespace = namespace("ephemeral");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin_with(&cluster, Shape::new(3, 1), 20_000, json!({"storage": {"type": "Ephemeral"}}));
+
+    story.kill_primary(0);
+    story.audit();
+
+    // Two of three, so that no majority is left to vote.
+    let majority = [1, 2].map(|shard| cluster.status().primary_of(shard));
+    story.outlive(&majority, |application| application.allow_for(|| majority.iter().for_each(|pod| cluster.kill(pod))));
     story.audit();
 }

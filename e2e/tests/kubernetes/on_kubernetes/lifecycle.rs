@@ -4,12 +4,12 @@ use serde_json::json;
 use slotwise_e2e::{Deployment, LONGEST_CHANGE, Shape, Story, assert_whole};
 use slotwise_testkit::until_within;
 
-use super::KUBERNETES;
+use super::namespace;
 
 #[test]
 #[ignore = "needs Kubernetes: `make test` runs it"]
 fn a_bad_spec_is_refused_at_apply_naming_the_field() {
-    let namespace = KUBERNETES.namespace("refusals");
+    let namespace = namespace("refusals");
     for (spec, field) in [
         (json!({"shards": 0}), "spec.shards"),
         (json!({"shards": "three"}), "spec.shards"),
@@ -30,7 +30,7 @@ fn a_bad_spec_is_refused_at_apply_naming_the_field() {
 #[test]
 #[ignore = "needs Kubernetes: `make test` runs it"]
 fn deleting_keeps_only_the_claims_and_applying_again_finds_the_data() {
-    let namespace = KUBERNETES.namespace("reapply");
+    let namespace = namespace("reapply");
     let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
     let shape = Shape::new(3, 1);
     let mut story = Story::begin(&cluster, shape, 20_000);

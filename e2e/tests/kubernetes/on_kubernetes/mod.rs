@@ -2,10 +2,38 @@
 
 mod faults;
 mod lifecycle;
+mod rolling;
 mod scaling;
+mod soak;
 
-use std::sync::LazyLock;
+use std::ops::Deref;
+use std::sync::{LazyLock, PoisonError, RwLock};
 
-use slotwise_e2e::Kubernetes;
+use slotwise_e2e::{Kubernetes, Namespace};
 
 static KUBERNETES: LazyLock<Kubernetes> = LazyLock::new(|| Kubernetes::install("slotwise-system"));
+
+/// Tests share the workers, except those that harm them.
+static WORKERS: RwLock<()> = RwLock::new(());
+
+struct Held<Guard> {
+    namespace: Namespace<'static>,
+    _workers: Guard,
+}
+
+impl<Guard> Deref for Held<Guard> {
+    type Target = Namespace<'static>;
+
+    fn deref(&self) -> &Namespace<'static> {
+        &self.namespace
+    }
+}
+
+fn namespace(name: &str) -> impl Deref<Target = Namespace<'static>> {
+    Held { _workers: WORKERS.read().unwrap_or_else(PoisonError::into_inner), namespace: KUBERNETES.namespace(name) }
+}
+
+/// No other test runs beside the one that holds this.
+fn namespace_with_the_workers(name: &str) -> impl Deref<Target = Namespace<'static>> {
+    Held { _workers: WORKERS.write().unwrap_or_else(PoisonError::into_inner), namespace: KUBERNETES.namespace(name) }
+}

@@ -1,0 +1,5 @@
+//! The slower cases, which only `make soak` runs.
+
+mod repairs;
+mod reshaping;
+mod workers;

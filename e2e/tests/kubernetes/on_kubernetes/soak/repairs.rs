@@ -1,0 +1,71 @@
+//! Lost volumes, and damage done by hand.
+
+use serde_json::json;
+use slotwise_e2e::{Application, Deployment, Shape, Story, assert_whole, wait_whole};
+
+use crate::on_kubernetes::namespace;
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn no_member_is_special_and_any_can_be_replaced() {
+    let namespace = namespace("replace");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin(&cluster, Shape::new(3, 1), 100_000);
+
+    story.outlive(&["demo-0-0"], |_| cluster.lose(&["demo-0-0"])).assert_undisturbed();
+
+    let primary = cluster.status().primary_of(1);
+    let old_id = cluster.ask(&primary, "cluster myid");
+    let replace = format!("annotate pod/{primary} slotwise.dev/replace=true");
+    story.outlive(&[&primary], |_| drop(namespace.kubectl.run(&replace))).assert_undisturbed();
+    assert_ne!(cluster.ask(&primary, "cluster myid"), old_id);
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn a_slot_left_in_mid_move_by_hand_is_closed_with_all_its_keys() {
+    let namespace = namespace("open-slot");
+    let (cluster, shape) = (namespace.cluster("demo"), Shape::new(3, 1));
+    let mut story = Story::begin(&cluster, shape, 100_000);
+    cluster.patch(&json!({"paused": true}));
+    let status = cluster.wait_for("the pause", |status| status.0["observedGeneration"] == 2);
+
+    let [source, target] = [0, 1].map(|shard| status.primary_of(shard));
+    let [source_id, target_id] = [&source, &target].map(|member| cluster.ask(member, "cluster myid"));
+    cluster.ask(&target, &format!("cluster setslot 7 importing {source_id}"));
+    cluster.ask(&source, &format!("cluster setslot 7 migrating {target_id}"));
+    let (key, ip) = (cluster.ask(&source, "cluster getkeysinslot 7 1"), cluster.ip_of(&target));
+    assert_eq!(
+        cluster.ask(&source, &format!("migrate {ip} 6379 {key} 0 5000 auth {}", cluster.access().password)),
+        "OK"
+    );
+    cluster.ask(&source, &format!("cluster setslot 8 migrating {target_id}"));
+
+    story.change(shape, |_| cluster.patch(&json!({"paused": false})));
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn a_shard_with_no_copy_left_is_reported_and_waits_for_the_users_word() {
+    let namespace = namespace("data-loss");
+    let (cluster, shape) = (namespace.cluster("demo"), Shape::new(3, 1));
+    cluster.apply(&shape.spec());
+    cluster.wait_ready();
+    wait_whole(|| cluster.access(), shape);
+    Application::connect(&cluster.access()).load(20_000);
+    let keys_of = |shard| cluster.ask(&cluster.status().primary_of(shard), "dbsize");
+    let (others, slots) = ([0, 2].map(keys_of), cluster.status().0["topology"][1]["slotRanges"].take());
+
+    cluster.lose(&["demo-1-0", "demo-1-1"]);
+
+    let status = cluster.wait_for("the incident", |status| status.0["incident"].is_string());
+    assert!(status.is("Degraded") && !status.is("Available") && !status.is("Ready"), "{status:?}");
+    assert!(status.activity().contains(slots.as_str().unwrap()), "{status:?}");
+
+    cluster.patch(&json!({"recovery": {"acceptDataLoss": status.0["incident"]}}));
+    cluster.wait_ready();
+    assert_whole(&cluster.access(), shape);
+    assert_eq!(([0, 2].map(keys_of), keys_of(1)), (others, "0".into()));
+}
