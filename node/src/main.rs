@@ -10,6 +10,7 @@ mod settings;
 mod system;
 
 use std::error::Error;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ Usage: slotwise-node [FILE] [--DIRECTIVE VALUE...]...
 
   FILE                  a config file in redis.conf's format; - reads one from standard input
   --DIRECTIVE VALUE...  one line of a config file, which wins over FILE
+  --check FILE          report on an RDB file, an AOF or its manifest, and start no server
   -v, --version         print the version
   -h, --help            print this
 
@@ -37,6 +39,7 @@ fn main() -> ExitCode {
     match Invocation::parse(std::env::args_os().skip(1)) {
         Invocation::Help => println!("{USAGE}"),
         Invocation::Version => println!("slotwise-node {VERSION} (answers as Redis server v={REDIS_VERSION})"),
+        Invocation::Check(paths) => return check(&paths),
         Invocation::Run(command_line) => {
             return run(&command_line).unwrap_or_else(|error| {
                 log::fatal(&error);
@@ -45,6 +48,17 @@ fn main() -> ExitCode {
         }
     }
     ExitCode::SUCCESS
+}
+
+fn check(paths: &[PathBuf]) -> ExitCode {
+    let [path] = paths else {
+        eprintln!("Usage: slotwise-node --check FILE");
+        return ExitCode::from(2);
+    };
+    let mut report = String::new();
+    let result = slotwise_server::check(&disk::SystemFiles, path, &mut report);
+    print!("{report}");
+    result.inspect_err(|fault| eprintln!("{fault}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {

@@ -10,6 +10,8 @@ use slotwise_resp::words;
 pub enum Invocation {
     Help,
     Version,
+    /// `--check`, with the arguments after it.
+    Check(Vec<PathBuf>),
     Run(CommandLine),
 }
 
@@ -31,6 +33,7 @@ impl Invocation {
         match arguments.first().map(|first| first.as_encoded_bytes()) {
             Some(b"-h" | b"--help") => return Self::Help,
             Some(b"-v" | b"--version") => return Self::Version,
+            Some(b"--check") => return Self::Check(arguments.drain(1..).map(Into::into).collect()),
             Some(b"-") => {
                 line.reads_stdin = true;
                 arguments.remove(0);

@@ -43,6 +43,11 @@ impl Gate {
         self.waiting.push(client);
     }
 
+    /// The clients that are still held, which are then forgotten.
+    pub fn take_waiting(&mut self) -> Vec<ClientId> {
+        if self.has_opened { Vec::new() } else { std::mem::take(&mut self.waiting) }
+    }
+
     /// The clients that should try again, because more has become safe.
     pub fn take_released(&mut self) -> Vec<ClientId> {
         if std::mem::take(&mut self.has_opened) { std::mem::take(&mut self.waiting) } else { Vec::new() }

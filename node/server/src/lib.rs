@@ -35,6 +35,6 @@ mod turn;
 pub use client::ClientId;
 pub use host::*;
 pub use info::VERSION;
-pub use persistence::disk;
+pub use persistence::{check, disk};
 pub use server::{Server, StartError};
 pub use slotwise_resp::REDIS_VERSION;

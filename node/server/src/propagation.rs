@@ -70,7 +70,8 @@ impl Server {
         let mut targets = Targets::empty();
         targets.set(Targets::AOF, self.persistence.logs_writes());
         targets.set(Targets::REPLICAS, self.replication.streams_writes());
-        targets
+        // What is being loaded has been through them already.
+        if self.persistence.is_loading() { Targets::empty() } else { targets }
     }
 
     /// Adds a command to the running unit. Outside a command, [`Server::commit`] must follow.

@@ -1,52 +1,246 @@
-//! Snapshots, the AOF, and loading them.
+//! Keeps the data on disk, as an RDB file and as an append-only file, and makes and takes snapshots for replication.
+//!
+//! `feed` walks the keyspace into a `draft` file or a `spool` for replicas. `save` and `aof` decide when, and what
+//! becomes of the file. `load` and `receive` go the other way. All of them reach the disk through `disk`.
 
+mod aof;
+mod check;
+mod commands;
 pub mod disk;
+mod draft;
+mod feed;
+mod info;
+mod load;
+mod receive;
+mod save;
+mod spool;
+mod startup;
 
-use slotwise_commands::{Flags, Outcome};
-use slotwise_config::ShutdownFlags;
+use std::mem::take;
+use std::time::Duration;
 
-use crate::Server;
+pub use aof::append;
+pub use check::check;
+pub use feed::{Content, start_sync};
+pub use receive::{ReceiveError, Received, abort_receive, begin_receive, end_receive, receive, take_received};
+use slotwise_commands::{Error, Flags, Outcome};
+use slotwise_config::{Config, SetError, ShutdownFlags};
+use slotwise_replication::ReplOffset;
+pub use spool::{MEMORY_BUDGET_BYTES, SnapshotRead, SnapshotReader, Spool};
+
+use self::disk::Lane;
 use crate::part::Part;
+use crate::{Server, pause, scripting};
 
-pub const PART: Part = Part { start: |_, _| Ok(tracing::info!("Ready to accept connections")), ..Part::IDLE };
+pub const PART: Part = Part {
+    commands: &[commands::COMMANDS],
+    start: startup::begin,
+    poll,
+    tick,
+    info: info::info,
+    reconfigure,
+    reset_stats,
+    debug: commands::debug,
+};
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Persistence {
+    feed: feed::Feed,
+    saves: save::Saves,
+    aof: aof::Aof,
+    loads: load::Loads,
+    startup: Option<startup::Startup>,
+    receiver: receive::Receiver,
+    /// The answer to every write, while the disk fails.
+    refusal: Option<Error>,
+    /// Asked for since the last turn, and in force.
+    wants_slow_writers: bool,
+    slows_writers: bool,
+    /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION`.
     pub skips_checksums: bool,
 }
 
 impl Persistence {
+    /// The keyspace is being filled, and may be neither read nor changed by anything else.
     #[inline]
     pub fn is_loading(&self) -> bool {
-        false
+        self.loads.progress.as_ref().is_some_and(|progress| !progress.in_background)
     }
 
-    /// Whether [`append`] wants to be called.
     #[inline]
     pub fn logs_writes(&self) -> bool {
-        false
+        self.aof.logs_writes()
     }
 
-    /// MISCONF, for writes and PING.
     #[inline]
     pub fn admit_write(&self) -> Outcome {
-        Ok(())
+        self.refusal.clone().map_or(Ok(()), Err)
     }
 
-    /// LOADING.
     #[inline]
-    pub fn admit_while_loading(&self, _: Flags) -> Outcome {
-        Ok(())
+    pub fn admit_while_loading(&self, flags: Flags) -> Outcome {
+        let Some(progress) = &self.loads.progress else { return Ok(()) };
+        let is_allowed = if progress.in_background {
+            !flags.contains(Flags::NO_ASYNC_LOADING)
+        } else {
+            flags.contains(Flags::LOADING)
+        };
+        if is_allowed { Ok(()) } else { Err(Error::fixed("LOADING Redis is loading the dataset in memory")) }
+    }
+
+    /// Whether a snapshot can start now. One runs at a time.
+    pub fn can_snapshot(&self) -> bool {
+        !self.is_writing_snapshot() && self.loads.progress.is_none()
+    }
+
+    fn is_writing_snapshot(&self) -> bool {
+        self.feed.purpose().is_some() || self.saves.is_running() || self.aof.rewrites.is_running()
+    }
+
+    fn has_snapshot_waiting(&self) -> bool {
+        self.saves.scheduled || self.aof.rewrites.scheduled || matches!(self.aof.state, aof::State::Incomplete(_))
+    }
+
+    /// Makes writers wait for one turn. Whoever can't keep up with them calls this every turn.
+    pub fn slow_writers(&mut self) {
+        self.wants_slow_writers = true;
+    }
+
+    /// How far into the replication stream the AOF is on the disk, if there is a whole AOF.
+    pub fn synced_offset(&self) -> Option<ReplOffset> {
+        self.aof.synced_offset()
+    }
+
+    /// Commands on their way to the AOF.
+    pub fn aof_buffer_bytes(&self) -> usize {
+        self.aof.memory_bytes()
+    }
+
+    /// Everything that waits in memory for the disk or a replica. Evicting keys would not make it less.
+    pub fn buffer_bytes(&self) -> usize {
+        self.aof.memory_bytes() + self.feed.memory_bytes()
     }
 }
 
-/// Encoded commands of the write at `server.gate.position()`, for a database or for any.
-pub fn append(_: &mut Server, _db: Option<usize>, _commands: &[u8]) {}
+fn poll(server: &mut Server) {
+    startup::poll(server);
+    receive::poll(server);
+    feed::poll(server);
+    save::poll(server);
+    aof::poll(server);
+    update_refusal(server);
 
-/// After FLUSHALL.
-pub fn flushed_all(_: &mut Server) {}
+    let persistence = &mut server.persistence;
+    let slow = take(&mut persistence.wants_slow_writers);
+    match (std::mem::replace(&mut persistence.slows_writers, slow), slow) {
+        (false, true) => server.pause.start(pause::Purpose::Backpressure, pause::Scope::Writes, None),
+        (true, false) => server.end_pause(pause::Purpose::Backpressure),
+        _ => {}
+    }
+}
 
-/// The last step of a shutdown. It may block.
-pub fn finish(_: &mut Server, _: ShutdownFlags) -> Result<(), String> {
+fn tick(server: &mut Server) {
+    if server.persistence.loads.progress.is_none() {
+        // It has been logged, and INFO shows it.
+        let _ = aof::follow_config(server);
+        aof::rewrite::start_if_due(server);
+        save::start_if_due(server);
+    }
+}
+
+fn reconfigure(server: &mut Server, _before: &Config) -> Result<(), SetError> {
+    if server.persistence.loads.progress.is_none() {
+        aof::follow_config(server)
+            .map_err(|cause| SetError::failed("appendonly", format!("Unable to turn on AOF: {cause}")))?;
+        aof::delete_history(server);
+    }
+    update_refusal(server);
     Ok(())
+}
+
+fn reset_stats(server: &mut Server) {
+    let Persistence { saves, aof, .. } = &mut server.persistence;
+    (saves.count, aof.rewrites.count, aof.rewrites.failures_in_a_row, aof.late_syncs) = (0, 0, 0, 0);
+}
+
+/// Why the last save failed, if that must stop writes.
+fn save_failure(server: &Server) -> Option<&str> {
+    let stops_writes = server.config.stop_writes_on_bgsave_error && !server.config.save.is_empty();
+    server.persistence.saves.failure.as_deref().filter(|_| stops_writes)
+}
+
+fn update_refusal(server: &mut Server) {
+    server.persistence.refusal = match (save_failure(server), server.persistence.aof.trouble()) {
+        (Some(cause), _) => Some(Error::new(format!(
+            "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk: it \
+             failed {}. Writes are refused until a save succeeds (stop-writes-on-bgsave-error).",
+            cause.escape_debug()
+        ))),
+        (None, Some(cause)) => {
+            Some(Error::new(format!("MISCONF Errors writing to the AOF file: {}", cause.replace(['\r', '\n'], " "))))
+        }
+        (None, None) => None,
+    };
+}
+
+/// A replica that emptied its memory for a copy which has not come. Its files are better than its memory.
+fn lacks_its_data(server: &Server) -> bool {
+    server.persistence.receiver.awaits_data && server.replication.is_replica()
+}
+
+/// Drops all keys and functions. It is not a change: nothing is propagated, and no save point comes nearer.
+fn empty_memory(server: &mut Server) {
+    let empty = server.keyspace.sibling();
+    server.replace_data(|_| true, |keyspace| keyspace.replace_with(empty));
+    scripting::flush_libraries(server);
+}
+
+/// After FLUSHALL: the RDB file must not bring the keys back at the next start.
+pub fn flushed_all(server: &mut Server) {
+    save::cancel(server);
+    if server.config.save.is_empty() || server.persistence.loads.progress.is_some() {
+        return;
+    }
+    if server.persistence.can_snapshot() {
+        // It has been logged, and stops writes like any failed save.
+        let _ = save::now(server);
+    } else {
+        server.persistence.saves.scheduled = true;
+    }
+}
+
+/// Puts everything on the disk before the process ends. With an error, the node must keep running.
+pub fn finish(server: &mut Server, flags: ShutdownFlags) -> Result<(), String> {
+    // Half-loaded data must never replace the files that it comes from.
+    let is_whole = !server.persistence.is_loading() && !lacks_its_data(server);
+    let must_save = flags.contains(ShutdownFlags::SAVE)
+        || (!server.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE));
+    abort_receive(server);
+    save::cancel(server);
+    if server.persistence.feed.purpose() == Some(feed::Purpose::Sync) {
+        feed::cancel(server);
+    }
+
+    let is_forced = flags.contains(ShutdownFlags::FORCE);
+    let mut result = aof::finish(server, is_whole && !is_forced);
+    if is_whole && must_save {
+        tracing::info!("Saving the final RDB snapshot before exiting.");
+        result = result
+            .and(save::now(server).map_err(|cause| format!("Error trying to save the DB, can't exit: failed {cause}")));
+    }
+    server.host.disk.drain(Lane::Log);
+    server.host.disk.drain(Lane::Bulk);
+    match result {
+        Err(cause) if is_forced => {
+            tracing::warn!("Exiting anyway, as forced to. {cause}");
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+/// `rdb-key-save-delay` and `key-load-delay`: microseconds, or if negative, the keys that share one.
+fn delay_per_key(setting: i32) -> Duration {
+    let amount = setting.unsigned_abs();
+    if setting >= 0 { Duration::from_micros(amount.into()) } else { Duration::from_micros(1) / amount }
 }

@@ -27,7 +27,15 @@ impl Replication {
     pub fn offset(&self) -> u64 {
         0
     }
+
+    /// Where the data stands in the replication stream, and the database that the stream has selected there.
+    pub fn resume_point(&self) -> Option<(slotwise_replication::Position, usize)> {
+        None
+    }
 }
+
+/// After the data is loaded at the start, with the resume point that its files gave.
+pub fn handle_loaded(_: &mut Server, _: Option<(slotwise_replication::Position, usize)>) {}
 
 /// NOREPLICAS, READONLY and MASTERDOWN.
 #[inline]
