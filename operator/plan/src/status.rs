@@ -8,7 +8,7 @@ use crate::observe::{Link, Member, Observed};
 use crate::planner::Planner;
 use crate::platform::{MemberId, Process};
 use crate::step::Step;
-use crate::topology::Topology;
+use crate::topology::{GOSSIP_PATIENCE, Topology};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
@@ -104,10 +104,19 @@ impl Judge<'_> {
         if unserved.is_empty() {
             return None;
         }
-        let cause = self.cluster.seen.members.iter().find(|member| member.node.is_err());
+        let members = &self.cluster.seen.members;
+        if !self.goal.formed && members.iter().all(|member| member.host.trouble.is_none()) {
+            let (up, all) = (self.cluster.nodes.len(), members.len());
+            let starting = || format!("starting the members: {up} of {all} are up");
+            return finding(
+                "Forming",
+                if up < all || all == 0 { starting() } else { "forming the cluster".to_owned() },
+            );
+        }
+        let silent = || members.iter().filter(|member| member.node.is_err());
+        let cause = silent().find(|member| member.host.trouble.is_some()).or(silent().next());
         let cause = cause.map(|member| format!("; {}", self.ailment(member))).unwrap_or_default();
-        let reason = if self.goal.formed { "SlotsUnserved" } else { "Forming" };
-        finding(reason, format!("no primary serves slots {}{cause}", abridge(&unserved)))
+        finding("SlotsUnserved", format!("no primary serves slots {}{cause}", abridge(&unserved)))
     }
 
     /// Members that are starting for the first time, or leaving, are no cause for alarm.
@@ -154,6 +163,12 @@ impl Judge<'_> {
         if let Some(member) = members().find(|member| !cluster.is_sound(member)) {
             return finding("WaitingForMember", format!("waiting, as {}", self.ailment(member)));
         }
+        // Between two batches gossip is always a little behind, which is worth a word only if it stays so.
+        let stalled = cluster.disagreement.is_some() && cluster.seen.steady_for >= GOSSIP_PATIENCE;
+        if progress.slots_to_move > 0 && !stalled {
+            let reason = if self.goal.migration_paused { "MigrationPaused" } else { "MovingSlots" };
+            return finding(reason, format!("{} slots are still to move", progress.slots_to_move));
+        }
         if let Some((viewer, subject)) = cluster.disagreement {
             let (viewer, subject) = (name(viewer.member), name(subject.member));
             return finding("WaitingForGossip", format!("waiting for {viewer} to learn the state of {subject}"));
@@ -161,10 +176,6 @@ impl Judge<'_> {
         let greeting = cluster.nodes.iter().any(|node| !node.state.view.handshakes.is_empty());
         if greeting || !cluster.slots_are_in_order() || !cluster.missing.is_empty() {
             return finding("WaitingForGossip", "waiting for the nodes to agree on slots and members");
-        }
-        if progress.slots_to_move > 0 {
-            let reason = if self.goal.migration_paused { "MigrationPaused" } else { "MovingSlots" };
-            return finding(reason, format!("{} slots are still to move", progress.slots_to_move));
         }
         if let Some(member) = members().find(|member| member.id.index >= self.goal.size(member.id.shard)) {
             return finding("Retiring", format!("waiting for clients to leave {}", name(member.id)));
@@ -181,6 +192,12 @@ impl Judge<'_> {
         let name = self.planner.name(member.id);
         match &member.node {
             _ if member.host.process == Process::Stopping => format!("{name} is stopping"),
+            Err(_)
+                if member.host.trouble.is_none()
+                    && matches!(member.host.process, Process::Absent | Process::Pending) =>
+            {
+                format!("{name} is starting")
+            }
             Err(cause) => format!("{name} does not answer: {cause}"),
             Ok(node) if node.link == Link::Syncing => format!("{name} is syncing"),
             Ok(_) => format!("{name} is not in sync with a primary of its shard"),

@@ -2,11 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use slotwise_resp::{Slot, SlotSet};
 
 use crate::observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role};
 use crate::platform::{Host, MemberId, Process, Request};
+
+/// How long gossip gets to settle a difference of opinion by itself.
+pub(crate) const GOSSIP_PATIENCE: Duration = Duration::from_secs(10);
 
 /// A member whose node answers.
 #[derive(Clone, Copy)]

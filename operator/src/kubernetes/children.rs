@@ -211,9 +211,22 @@ impl Children<'_> {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the namespace is being deleted")]
+pub struct NamespaceTerminating;
+
 /// The API server's own words, without the client's wrapping.
 pub fn explain(error: kube::Error) -> anyhow::Error {
     match error {
+        kube::Error::Api(status)
+            if status
+                .details
+                .iter()
+                .flat_map(|details| &details.causes)
+                .any(|cause| cause.reason == "NamespaceTerminating") =>
+        {
+            anyhow!(NamespaceTerminating)
+        }
         kube::Error::Api(status) => anyhow!("{}", status.message),
         other => anyhow!("{other}"),
     }

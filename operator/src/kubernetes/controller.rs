@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context as _;
+use anyhow::{Context as _, bail};
 use k8s_openapi::api::core::v1::{Event, EventSource};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
 use k8s_openapi::jiff::Timestamp;
@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::Context;
-use super::children::{Applied, Children};
+use super::children::{Applied, Children, NamespaceTerminating, explain};
 use super::objects::Objects;
 use super::platform::Kubernetes;
 use crate::blueprint::Blueprint;
@@ -60,6 +60,8 @@ impl Controller {
         while let Some(resource) = self.context.cache.cluster(&key) {
             let pause = match self.pass(&resource).await {
                 Ok(pause) => pause,
+                // The resource itself is about to be deleted.
+                Err(error) if error.is::<NamespaceTerminating>() => return,
                 Err(error) => self.report_blindness(&resource, &error).await,
             };
             let pause = pause.max(self.failures.backoff());
@@ -84,6 +86,9 @@ impl Controller {
         let credentials = children.credentials().await?;
         // What the API server refuses must not keep the nodes from being repaired.
         let refused = if blueprint.goal.paused { None } else { children.apply(&credentials).await.err() };
+        if refused.as_ref().is_some_and(anyhow::Error::is::<NamespaceTerminating>) {
+            bail!(NamespaceTerminating);
+        }
         let refused = refused.map(|error| Finding { reason: "ApplyFailed", message: format!("{error:#}") });
 
         let links = self.links.clone();
@@ -136,7 +141,7 @@ impl Controller {
         });
         let params = PatchParams::apply(names::MANAGER).force();
         let written = api.patch_status(&resource.name_any(), &params, &Patch::Apply(patch)).await;
-        written.map_err(super::children::explain).context("writing the status")?;
+        written.map_err(explain).context("writing the status")?;
 
         for (kind, severity) in [("Ready", Severity::Normal), ("Degraded", Severity::Warning)] {
             let reason = |status: &RedisClusterStatus| status.condition(kind).map(|condition| condition.reason.clone());
@@ -180,8 +185,10 @@ impl Controller {
         };
         let api = Api::<Event>::namespaced(self.context.client.clone(), &resource.namespace().unwrap_or_default());
         tokio::task::spawn_local(async move {
-            if let Err(error) = api.create(&PostParams::default(), &event).await {
-                warn!("recording an Event: {}", super::children::explain(error));
+            if let Err(error) = api.create(&PostParams::default(), &event).await.map_err(explain)
+                && !error.is::<NamespaceTerminating>()
+            {
+                warn!("recording an Event: {error}");
             }
         });
     }

@@ -38,11 +38,8 @@ pub(super) struct Mover<'a, P> {
 impl<P: Platform> Mover<'_, P> {
     pub async fn run(&self, slots: &SlotSet, stride: usize) -> Result<(), Error> {
         let slots: Vec<Slot> = slots.iter().collect();
-        for batch in slots.chunks(stride.max(1)) {
+        for batch in slots.chunks(stride.max(1)).take_while(|_| !self.is_out_of_time()) {
             self.move_batch(batch).await?;
-            if self.is_out_of_time() {
-                break;
-            }
         }
         Ok(())
     }
@@ -53,20 +50,20 @@ impl<P: Platform> Mover<'_, P> {
 
         let mut open = slots.to_vec();
         let mut work = set_slots(slots, "MIGRATING", target);
-        let mut migrated = false;
-        loop {
+        let mut drained = Vec::new();
+        for round in 0.. {
             let (listings, source_view) = self.work_then_list(work, &open).await?;
-            self.check_still_safe(&open, &source_view, &target_view)?;
-            let (drained, occupied): (Vec<_>, Vec<_>) =
+            self.check_still_safe(slots, &source_view, &target_view)?;
+            let (empty, occupied): (Vec<_>, Vec<_>) =
                 open.into_iter().zip(listings).partition(|(_, keys)| keys.is_empty());
-            let stop = occupied.is_empty() || (migrated && self.is_out_of_time());
-            self.hand_over(&drained.into_iter().map(|(slot, _)| slot).collect::<Vec<_>>()).await?;
-            if stop {
-                return Ok(());
+            drained.extend(empty.into_iter().map(|(slot, _)| slot));
+            if occupied.is_empty() || (round > 0 && self.is_out_of_time()) {
+                break;
             }
             (open, work) = occupied.into_iter().map(|(slot, keys)| (slot, self.migrate(keys))).unzip();
-            migrated = true;
         }
+        // All together, so that a new shard never has some slots while others are open towards it.
+        self.hand_over(&drained).await
     }
 
     /// Runs `work` on the source, and lists some of the keys that are then left in each of `slots`.

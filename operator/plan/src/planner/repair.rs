@@ -10,10 +10,7 @@ use crate::balance::quotas;
 use crate::observe::{Member, Role};
 use crate::platform::{MemberId, Process};
 use crate::step::{Action, Failover, Step, Transfer};
-use crate::topology::{Node, is_written_off};
-
-/// How long gossip gets to settle a difference of opinion by itself.
-const GOSSIP_PATIENCE: Duration = Duration::from_secs(10);
+use crate::topology::{GOSSIP_PATIENCE, Node, is_written_off};
 
 impl Planner<'_> {
     /// Promotes the best replica of a primary that is proven gone. Silence is no proof: behind a partition the

@@ -1,5 +1,6 @@
 //! The rule that moves slots towards the goal, a bounded batch at a time.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use slotwise_resp::SlotSet;
@@ -17,10 +18,14 @@ const MAX_OPEN_SLOTS: usize = 128;
 const MAX_OPEN_KEYS: u64 = 8192;
 
 /// Some clients (redis-py) fail on an ASK that names a node they do not know, and get to know a node only by a MOVED.
-/// So a new shard starts with a few slots, and doubles them after each rest until every busy client has met it.
-const FIRST_SLOTS: usize = 4;
-const WELL_KNOWN_SLOTS: usize = 128;
+/// Nodes hold back ASKs towards a shard without slots for half a second, so its first slots go over in one quick batch.
+/// Then comes a rest, in which busy clients meet it.
+const FIRST_SLOTS: usize = 128;
+const FIRST_KEYS: u64 = 2048;
 const INTRODUCTION_REST: Duration = Duration::from_secs(1);
+
+/// For the quieter clients, a shard owns this many slots for each that is open, so a MOVED likely comes first.
+const OWNED_FOR_EACH_OPEN: usize = 16;
 
 impl Planner<'_> {
     pub(super) fn move_slots(self) -> Option<Step> {
@@ -34,22 +39,24 @@ impl Planner<'_> {
         }
 
         let has_clients = cluster.owners().any(|node| node.state.clients > 0);
-        let newcomer = flows.iter().filter(|flow| has_clients && flow.to.slots().len() < WELL_KNOWN_SLOTS);
-        let mut introductions: Vec<&Flow> = newcomer.collect();
-        introductions.sort_by_key(|flow| flow.to.member);
+        let mut introductions: Vec<&Flow> =
+            flows.iter().filter(|flow| has_clients && flow.to.slots().is_empty()).collect();
+        introductions.sort_by_key(|flow| (flow.to.member, Reverse(flow.slots)));
         introductions.dedup_by_key(|flow| flow.to.member);
 
         let mut batch = Batch::new(self.goal.max_bytes_per_second);
         for flow in &introductions {
-            batch.add(flow, flow.to.slots().len().max(FIRST_SLOTS), 1);
+            let slots = slots_holding(FIRST_KEYS, flow.from).min(FIRST_SLOTS);
+            batch.add(flow, slots, slots);
         }
         let message = if introductions.is_empty() {
             let flow = flows.first()?;
-            let keys_per_slot = (flow.from.state.keys / flow.from.slots().len() as u64).max(1);
-            batch.add(flow, MAX_SLOTS_A_PASS, ((MAX_OPEN_KEYS / keys_per_slot) as usize).clamp(1, MAX_OPEN_SLOTS));
+            let known = if has_clients { flow.to.slots().len() } else { usize::MAX };
+            let stride = slots_holding(MAX_OPEN_KEYS, flow.from).min(known / OWNED_FOR_EACH_OPEN);
+            batch.add(flow, MAX_SLOTS_A_PASS.min(known), stride.clamp(1, MAX_OPEN_SLOTS));
             format!("moving slots from shard {} to shard {}", flow.from.member.shard, flow.to.member.shard)
         } else {
-            "giving new shards their first slots slowly, so that clients get to know them".to_owned()
+            "giving new shards their first slots, by which clients get to know them".to_owned()
         };
         let rest = batch.cost().max(if introductions.is_empty() { Duration::ZERO } else { INTRODUCTION_REST });
         Some(Step::new("MovingSlots", message, Action::Move { transfers: batch.transfers, rest }))
@@ -73,6 +80,11 @@ impl Planner<'_> {
         let pending = |flows: Vec<Flow>| !flows.is_empty() && overflow(&flows).is_none();
         !self.goal.migration_paused && flows(self.goal, self.cluster).is_none_or(pending)
     }
+}
+
+/// How many of a node's slots hold about `keys` keys.
+fn slots_holding(keys: u64, node: Node) -> usize {
+    (keys * node.slots().len() as u64 / node.state.keys.max(1)).max(1) as usize
 }
 
 /// The transfers of one pass, within about a second's worth of the rate limit.
