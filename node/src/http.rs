@@ -4,42 +4,55 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::{io, thread};
 
 use slotwise_config::Config;
+use tokio::sync::oneshot;
 use warp::Filter;
 use warp::http::StatusCode;
 
 use crate::network;
 
 /// `Err` says what the node is waiting for.
-#[derive(Clone)]
-pub struct Readiness(Arc<Mutex<Result<(), &'static str>>>);
+type Readiness = Result<(), &'static str>;
 
-impl Readiness {
-    pub fn set(&self, readiness: Result<(), &'static str>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = readiness;
-    }
+pub struct Http {
+    readiness: Arc<Mutex<Readiness>>,
+    /// The thread ends when the sender is dropped.
+    running: Option<(oneshot::Sender<()>, thread::JoinHandle<()>)>,
+}
 
-    fn reply(&self) -> warp::reply::WithStatus<String> {
-        match *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
-            Ok(()) => warp::reply::with_status("ready\n".into(), StatusCode::OK),
-            Err(reason) => warp::reply::with_status(format!("{reason}\n"), StatusCode::SERVICE_UNAVAILABLE),
-        }
+impl Default for Http {
+    fn default() -> Http {
+        Http { readiness: Arc::new(Mutex::new(Err("starting"))), running: None }
     }
 }
 
-pub fn serve(config: &Config) -> io::Result<Readiness> {
-    let readiness = Readiness(Arc::new(Mutex::new(Err("starting"))));
-    let listeners = network::bind_all(config, config.http_port)?;
-    if listeners.is_empty() {
-        return Ok(readiness);
+impl Http {
+    pub fn set_readiness(&self, readiness: Readiness) {
+        *self.readiness.lock().unwrap_or_else(PoisonError::into_inner) = readiness;
     }
-    let shown = readiness.clone();
-    let routes = warp::path!("livez").map(|| "alive\n").or(warp::path!("readyz").map(move || shown.reply()));
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    for listener in listeners {
-        let _inside = runtime.enter();
-        let listener = tokio::net::TcpListener::from_std(listener)?;
-        runtime.spawn(warp::serve(routes.clone()).incoming(listener).run());
+
+    pub fn serve(&mut self, config: &Config) -> io::Result<()> {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            _ = thread.join();
+        }
+        let listeners = network::bind_all(config, config.http_port)?;
+        if listeners.is_empty() {
+            return Ok(());
+        }
+        let readiness = Arc::clone(&self.readiness);
+        let readyz = move || match *readiness.lock().unwrap_or_else(PoisonError::into_inner) {
+            Ok(()) => warp::reply::with_status("ready\n".to_owned(), StatusCode::OK),
+            Err(reason) => warp::reply::with_status(format!("{reason}\n"), StatusCode::SERVICE_UNAVAILABLE),
+        };
+        let routes = warp::path!("livez").map(|| "alive\n").or(warp::path!("readyz").map(readyz));
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        for listener in listeners {
+            let _inside = runtime.enter();
+            runtime.spawn(warp::serve(routes.clone()).incoming(tokio::net::TcpListener::from_std(listener)?).run());
+        }
+        let (stop, stopped) = oneshot::channel();
+        let thread = thread::Builder::new().name("http".into()).spawn(move || _ = runtime.block_on(stopped))?;
+        self.running = Some((stop, thread));
+        Ok(())
     }
-    thread::Builder::new().name("http".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    Ok(readiness)
 }

@@ -79,11 +79,10 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
 
     let network = network::Sockets::new()?;
     let waker = Arc::clone(network.waker());
-    let readiness = http::serve(config)?;
     let host = Host {
         clock: Box::new(clock::SystemClock::new()),
         disk: Box::new(disk::SystemDisk::start(&waker)?),
-        process: Box::new(process::ThisProcess::new(config_file, &waker, log_level, readiness)?),
+        process: Box::new(process::ThisProcess::new(config_file, &waker, log_level)?),
         network: Box::new(network),
     };
     let mut server = Server::start(&loaded, host)?;

@@ -6,11 +6,11 @@ use std::{io, thread};
 
 use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
-use slotwise_config::LogLevel;
+use slotwise_config::{Config, LogLevel};
 use slotwise_server::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
 use tikv_jemalloc_ctl::{epoch, stats, version};
 
-use crate::http::Readiness;
+use crate::http::Http;
 use crate::log::LevelSwitch;
 use crate::{settings, system};
 
@@ -19,16 +19,11 @@ pub struct ThisProcess {
     signals: mpsc::Receiver<Signal>,
     garbage: mpsc::Sender<Box<dyn Send>>,
     log_level: LevelSwitch,
-    readiness: Readiness,
+    http: Http,
 }
 
 impl ThisProcess {
-    pub fn new(
-        config_file: Option<PathBuf>,
-        waker: &Arc<Waker>,
-        log_level: LevelSwitch,
-        readiness: Readiness,
-    ) -> io::Result<ThisProcess> {
+    pub fn new(config_file: Option<PathBuf>, waker: &Arc<Waker>, log_level: LevelSwitch) -> io::Result<ThisProcess> {
         let allocator = version::read().unwrap_or_default().split('-').next().unwrap_or_default();
         let identity = Identity {
             pid: std::process::id(),
@@ -40,7 +35,13 @@ impl ThisProcess {
         };
         let (garbage, to_free) = mpsc::channel();
         thread::Builder::new().name("free".into()).spawn(move || to_free.into_iter().for_each(drop))?;
-        Ok(ThisProcess { identity, signals: forward_signals(Arc::clone(waker))?, garbage, log_level, readiness })
+        Ok(ThisProcess {
+            identity,
+            signals: forward_signals(Arc::clone(waker))?,
+            garbage,
+            log_level,
+            http: Http::default(),
+        })
     }
 }
 
@@ -71,7 +72,11 @@ impl Process for ThisProcess {
     }
 
     fn set_readiness(&mut self, readiness: Result<(), &'static str>) {
-        self.readiness.set(readiness);
+        self.http.set_readiness(readiness);
+    }
+
+    fn serve_http(&mut self, config: &Config) -> io::Result<()> {
+        self.http.serve(config)
     }
 
     fn set_log_level(&mut self, level: LogLevel) {

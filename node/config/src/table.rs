@@ -28,7 +28,7 @@ directives! {
     "bind-source-addr" bind_source_addr: Option<String> = None, Optional(Own);
     "port" port: u16 = 6379, PORT;
     /// Serves `/livez`, `/readyz` and `/metrics`; 0 is off.
-    "http-port" http_port: u16 = 0, PORT, fixed;
+    "http-port" http_port: u16 = 0, PORT;
     "unixsocket" unixsocket: Option<PathBuf> = None, Optional(Own), fixed;
     "unixsocketperm" unixsocketperm: u32 = 0, Octal, fixed;
     "tcp-backlog" tcp_backlog: u32 = 511, Int(0, INT), fixed;

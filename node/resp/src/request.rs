@@ -79,9 +79,16 @@ pub struct RequestParser {
 struct Position {
     offset: usize,
     args_left: usize,
+    /// Where the argument that is still arriving will end.
+    awaited_end: usize,
 }
 
 impl RequestParser {
+    /// The length that the incomplete request will have, if it is known: when only its last argument is missing.
+    pub fn expected_len(&self) -> Option<usize> {
+        self.unfinished.filter(|at| at.args_left == 1 && at.awaited_end > at.offset).map(|at| at.awaited_end)
+    }
+
     /// Parses the request at the start of `input`. After `Incomplete`, the next input starts with the same bytes.
     #[inline]
     pub fn parse<'a>(
@@ -135,7 +142,7 @@ fn read_array_header(input: &[u8], limits: &Limits) -> Result<Option<Position>, 
         Header::NoNumber => return Err(ProtocolError::InvalidArrayLength),
     };
     match count {
-        _ if count <= limits.max_args => Ok(Some(Position { offset, args_left: count })),
+        _ if count <= limits.max_args => Ok(Some(Position { offset, args_left: count, awaited_end: 0 })),
         ..=Limits::MAX_ARGS => Err(ProtocolError::ArrayTooLongBeforeLogin),
         _ => Err(ProtocolError::InvalidArrayLength),
     }
@@ -169,7 +176,10 @@ fn read_bulks<'a>(
         match rest[start..].split_at_checked(size) {
             Some((arg, [b'\r', b'\n', ..])) => found(arg),
             Some((_, [_, _, ..])) => return Err(ProtocolError::MissingCrlf),
-            _ => return Ok(false),
+            _ => {
+                position.awaited_end = position.offset + start + size + 2;
+                return Ok(false);
+            }
         }
         position.offset += start + size + 2;
         position.args_left -= 1;

@@ -83,7 +83,8 @@ impl Server {
         let mut seed = [0; 8];
         host.process.fill_random(&mut seed);
         let mut random = fastrand::Rng::with_seed(u64::from_le_bytes(seed));
-        host.network.listen(&config).map_err(|error| StartError(error.to_string()))?;
+        let listening = host.network.listen(&config).and_then(|()| host.process.serve_http(&config));
+        listening.map_err(|error| StartError(error.to_string()))?;
         tracing::info!("Server initialized");
 
         let mut server = Server {

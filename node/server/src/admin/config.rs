@@ -63,6 +63,10 @@ pub(super) fn apply_to_host(server: &mut Server, before: &Config) -> Result<(), 
     if config.maxclients > before.maxclients {
         host.process.allow_clients(config.maxclients).map_err(|error| SetError::failed("maxclients", error))?;
     }
+    if (config.http_port, &config.bind) != (before.http_port, &before.bind) {
+        let directive = if config.http_port == before.http_port { "bind" } else { "http-port" };
+        host.process.serve_http(config).map_err(|error| SetError::failed(directive, error))?;
+    }
     host.network.listen(config).map_err(|error| {
         tracing::warn!("{error}");
         match config.port == before.port {

@@ -89,6 +89,11 @@ impl Server {
             self.clients[id].input.extend_from_slice(&bytes[used..]);
         } else {
             let mut input = mem::take(&mut client.input);
+            // Doubling must not overshoot a big value, and a header alone must not make us allocate.
+            let needed = input.len() + bytes.len();
+            if let Some(expected) = client.parser.expected_len().filter(|_| needed > input.capacity()) {
+                input.reserve_exact(expected.min(2 * input.len()).max(needed) - input.len());
+            }
             input.extend_from_slice(bytes);
             input.drain(..self.consume_input(id, &input));
             if input.capacity() > 16 * READ_BYTES && input.len() < input.capacity() / 4 {

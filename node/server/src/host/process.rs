@@ -4,13 +4,15 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use slotwise_config::LogLevel;
+use slotwise_config::{Config, LogLevel};
 
 pub trait Process {
     fn identity(&self) -> &Identity;
     /// From a source that is fit for passwords.
     fn fill_random(&mut self, bytes: &mut [u8]);
     fn take_signal(&mut self) -> Option<Signal>;
+    /// Serves HTTP on `http-port`, and no longer as before.
+    fn serve_http(&mut self, config: &Config) -> io::Result<()>;
     /// What `/readyz` answers: `Err` says what the node is waiting for.
     fn set_readiness(&mut self, readiness: Result<(), &'static str>);
     fn set_log_level(&mut self, level: LogLevel);
