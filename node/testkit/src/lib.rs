@@ -33,7 +33,7 @@ pub use dataset::{Dataset, assert_same_data};
 pub use node_line::NodeLine;
 pub use port::Port;
 pub use process::{Process, Signal};
-pub use program::{Peer, Program, python};
+pub use program::{Peer, Program, javascript, python};
 pub use proxy::Proxy;
 pub use request::{Argument, Request};
 pub use server::{Server, Setup};

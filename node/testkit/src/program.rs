@@ -2,6 +2,7 @@
 
 use std::env;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer {
@@ -60,6 +61,16 @@ impl Peer {
 pub fn python() -> PathBuf {
     let installed = cached("slotwise/python/bin/python3").into_iter().find(|path| path.exists());
     installed.expect("Python's client libraries are missing: install them with `scripts/install python`")
+}
+
+/// Node.js, set up to find the client libraries.
+#[track_caller]
+pub fn javascript() -> Command {
+    let tools = cached("slotwise").into_iter().find(|tools| tools.join("javascript/installed").exists());
+    let tools = tools.expect("JavaScript's client libraries are missing: install them with `scripts/install javascript`");
+    let mut node = Command::new(tools.join("nodejs/bin/node"));
+    node.env("NODE_PATH", tools.join("javascript/node_modules"));
+    node
 }
 
 fn homes() -> Vec<PathBuf> {

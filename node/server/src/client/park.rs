@@ -81,6 +81,9 @@ impl Server {
     /// Ends a client's wait, whatever it is for.
     pub(crate) fn unpark(&mut self, id: ClientId, wake: Wake) {
         let Some(reason) = self.release(id) else { return };
+        if let Parking::Keys(blocked) = &reason {
+            self.stats.count_call(blocked.command);
+        }
         match (reason, wake) {
             (Parking::Postponed, _) | (_, Wake::Closed) => {}
             (_, Wake::Failed(error)) => {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use slotwise_commands::Flags;
 
-use crate::client::Kind;
+use crate::client::{Kind, Parked, Parking};
 use crate::dispatch::{Origin, Request};
 use crate::info::{Info, Section};
 use crate::part::Part;
@@ -85,6 +85,12 @@ impl Stats {
         }
     }
 
+    /// For a blocked command that ends without running again.
+    pub fn count_call(&mut self, id: CommandId) {
+        self.command(id).calls += 1;
+        self.counters.commands += 1;
+    }
+
     pub fn count_turn(&mut self, elapsed_ns: u64) {
         self.counters.turns += 1;
         self.counters.turn_ns += elapsed_ns;
@@ -109,8 +115,8 @@ impl Server {
         }
         let Stats { commands, counters, .. } = &mut self.stats;
         let stats = &mut commands[request.command.id.index()];
-        // A command that blocks is one call, however often it runs.
-        let calls = u64::from(request.origin != Origin::Retry);
+        // A command that waits for a key is one call, which is counted when it ends.
+        let calls = u64::from(!matches!(client.parked, Some(Parked { reason: Parking::Keys(_), .. })));
         stats.calls += calls;
         stats.total_ns += elapsed_ns;
         counters.commands += calls;
