@@ -74,7 +74,7 @@ directives! {
     "crash-log-enabled" crash_log_enabled: bool = true, Own, no_effect(NO_CRASH_REPORT);
     "crash-memcheck-enabled" crash_memcheck_enabled: bool = true, Own, no_effect(NO_CRASH_REPORT);
     "use-exit-on-panic" use_exit_on_panic: bool = false, Own, hidden, no_effect(NO_CRASH_REPORT);
-    "watchdog-period" watchdog_period: Duration = millis(0), Millis, hidden, no_effect(NO_CRASH_REPORT);
+    "watchdog-period" watchdog_period: u32 = 0, Int(0, INT), hidden, no_effect(NO_CRASH_REPORT);
     "oom-score-adj" oom_score_adj: OomScoreAdj = OomScoreAdj::No, Own, no_effect(NO_OOM_SCORE);
     "oom-score-adj-values" oom_score_adj_values: [i16; 3] = [0, 200, 800], Own, no_effect(NO_OOM_SCORE);
     "disable-thp" disable_thp: bool = true,

@@ -7,7 +7,7 @@ use slotwise_store::{Stream, Type};
 use super::claim::{Claimant, Session};
 use super::{count_or_all, find_group, ids, reply_each, reply_entry, reply_id};
 use crate::args::{self, Keyword, Timeout};
-use crate::{BadKeyCount, Call, Error, KeyFlags, Outcome, Wait};
+use crate::{BadKeyCount, Call, Error, KeyFlags, Outcome, Wait, shown};
 
 pub fn xlen(call: &mut Call) -> Outcome {
     let stream = call.db.read::<Stream>(call.arg(1))?;
@@ -191,6 +191,12 @@ impl<'a> Read<'a> {
         loop {
             match (options.keyword().ok_or(Error::SYNTAX)?.as_bytes(), options.rest()) {
                 (b"COUNT", _) => read.count = count_or_all(options.integer()?),
+                (b"BLOCK", _) if call.caller.is_script => {
+                    let command = shown(call.arg(0));
+                    return Err(Error::other(format_args!(
+                        "{command} command is not allowed with BLOCK option from scripts"
+                    )));
+                }
                 (b"BLOCK", _) => read.timeout = Some(Timeout::from_millis(options.value()?, call.db.now_ms())?),
                 (b"GROUP", [_, _, ..]) if !for_group => return Err(only_for_groups("GROUP")),
                 (b"GROUP", _) => read.group = Some((options.value()?, options.value()?)),

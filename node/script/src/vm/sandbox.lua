@@ -137,11 +137,10 @@ local LARGEST_INDEX = 2 ^ 30 - 1
 
 -- It counts its results in a C int.
 function globals.unpack(list, first, last)
-  if first or last then
-    local from, to = tonumber(first) or 1, tonumber(last) or type(list) == "table" and #list or 0
-    if from > to then return end
-    if not (from >= -LARGEST_INDEX and to <= LARGEST_INDEX) then error("too many results to unpack", 2) end
-  end
+  if not first and not last then return unpack(list) end
+  local from, to = tonumber(first) or 1, tonumber(last) or type(list) == "table" and #list or 0
+  if from > to then return unpack(list, 1, 0) end
+  if not (from >= -LARGEST_INDEX and to <= LARGEST_INDEX) then error("too many results to unpack", 2) end
   return unpack(list, first, last)
 end
 

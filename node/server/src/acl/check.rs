@@ -7,7 +7,7 @@ use super::log::{self, Reason};
 use super::selector::{ChannelUse, KeyRights, Selector};
 use super::user::User;
 use crate::Server;
-use crate::dispatch::Request;
+use crate::dispatch::{Origin, Request};
 use crate::pubsub::{Subscriptions, Topic};
 use crate::table::Command;
 
@@ -20,6 +20,19 @@ pub(super) enum Denial {
 }
 
 impl Denial {
+    /// For a command that was allowed when it joined its transaction.
+    fn since_queueing(self) -> String {
+        let reason = match self {
+            Denial::Command => "no permission to execute the command or subcommand",
+            Denial::Key(_) => "no permission to touch the specified keys",
+            Denial::Channel(_) => "no permission to access one of the channels used as arguments",
+        };
+        format!(
+            "ACLs rules changed between the moment the transaction was accumulated and the EXEC call. This command is \
+             no longer allowed for the following reason: {reason}"
+        )
+    }
+
     /// Names the key or channel, for an administrator.
     pub fn explain(self, user: &str, command: &Command, args: &[&[u8]]) -> String {
         match self {
@@ -53,7 +66,11 @@ fn check_rules(server: &mut Server, request: &Request) -> Outcome {
         Denial::Channel(at) => (Reason::Channel, args[at], "No permissions to access a channel".into()),
     };
     log::record(server, request, reason, object, user.as_bytes());
-    Err(Error::new(format!("NOPERM {message}")))
+    Err(Error::new(match request.origin {
+        Origin::Script => format!("ERR ACL failure in script: {message}"),
+        Origin::Transaction => format!("NOPERM {}", denial.since_queueing()),
+        Origin::Client | Origin::Retry => format!("NOPERM {message}"),
+    }))
 }
 
 /// The same question, with nothing logged. The arity need not be right.

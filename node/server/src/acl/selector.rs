@@ -80,6 +80,7 @@ impl Selector {
             (b"nocommands", _) => self.commands = CommandRules::default(),
             (_, [sign @ (b'+' | b'-'), subject @ ..]) => self.commands.apply(*sign == b'+', subject, catalogue)?,
             (_, [b'~', pattern @ ..]) => self.add_keys(pattern, KeyRights::all())?,
+            (_, [b'%', ..]) if self.keys.is_none() => return Err(RuleError::PatternAfterAllKeys),
             (_, [b'%', rest @ ..]) => {
                 let tilde = rest.iter().position(|&byte| byte == b'~').ok_or(RuleError::Syntax)?;
                 self.add_keys(&rest[tilde + 1..], KeyRights::parse(&rest[..tilde]).ok_or(RuleError::Syntax)?)?;

@@ -96,9 +96,7 @@ impl Caller<'_> {
         if self.server.clients[self.client].must_be_obeyed() {
             return Ok(());
         }
-        acl::check(self.server, request).map_err(|denial| {
-            Error::other(format_args!("ACL failure in script: {}", denial.text().trim_start_matches("NOPERM ")))
-        })?;
+        acl::check(self.server, request)?;
         if self.is_read_only && may_write(spec.flags) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }

@@ -1,0 +1,75 @@
+//! The table of directives against Redis 7.2's, and the node started as people start it.
+
+use slotwise_config::{Config, DIRECTIVES, Directive, Mutability, SetRights, load_text};
+use slotwise_testkit::{Peer, Server, Setup, Value, command};
+
+const NODE: &str = env!("CARGO_BIN_EXE_slotwise-node");
+
+/// What the test kit sets on every server.
+const SET_BY_THE_KIT: &[&str] = &["port", "bind", "dir", "save", "repl-diskless-sync-delay", "enable-debug-command"];
+
+#[test]
+fn every_directive_of_redis_is_known_with_its_default() {
+    let redis = Server::start(Peer::Redis72, "");
+    let defaults = Config::default();
+    for [name, value] in redis.client().texts("CONFIG GET *").as_chunks().0 {
+        let directive = Directive::find(name).unwrap_or_else(|| panic!("{name} is unknown"));
+        if !SET_BY_THE_KIT.contains(&directive.name) {
+            assert_eq!(String::from_utf8_lossy(&directive.value(&defaults)), *value, "{name}");
+        }
+    }
+}
+
+#[test]
+fn numbers_flags_and_choices_are_refused_as_redis_refuses_them() {
+    let redis = Server::start(Peer::Redis72, "");
+    let mut client = redis.client();
+    let defaults = Config::default();
+    for directive in DIRECTIVES {
+        if client.array(command!["CONFIG", "GET", directive.name]).is_empty() {
+            continue;
+        }
+        for value in ["not valid", "-9223372036854775808"] {
+            // Only what we refuse is sent, since Redis would act on the rest.
+            let Err(ours) = defaults.updated([(directive.name.as_bytes(), value.as_bytes())], SetRights::default())
+            else {
+                continue;
+            };
+            let is_stricter_here = directive.name.contains("announce") && directive.value(&defaults).is_empty();
+            if !is_stricter_here || directive.mutability != Mutability::Live {
+                assert_eq!(
+                    Value::Error(ours.to_string()),
+                    client.call(command!["CONFIG", "SET", directive.name, value])
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_bad_directive_stops_the_start_and_names_its_line() {
+    let log = Setup::new(NODE).config("hz 10\nmaxmemroy 1gb\n").refused();
+    assert!(log.contains(r#"line 2: unknown directive "maxmemroy" (did you mean "maxmemory"?)"#), "{log}");
+}
+
+#[test]
+fn secrets_can_come_from_an_included_file() {
+    let setup = Setup::new(NODE).file("secret.conf", "masterauth \"a b\"\r\n");
+    let include = format!("include {}/secret*.conf\n", setup.dir().display());
+    let node = setup.config(&include).start();
+    assert_eq!(node.client().texts("CONFIG GET masterauth"), ["masterauth", "a b"]);
+}
+
+#[test]
+fn a_directive_without_effect_is_logged_once() {
+    let node = Setup::new(NODE).config("io-threads 2\nio-threads 4\n").start();
+    assert_eq!(node.log().matches("io-threads").count(), 1);
+}
+
+#[test]
+fn the_stock_files_of_redis_are_read_unchanged() {
+    for peer in [Peer::Redis62, Peer::Redis72].into_iter().filter(|peer| peer.is_installed()) {
+        let text = std::fs::read(peer.tool("redis-server").with_file_name("../etc/redis.conf")).unwrap();
+        assert!(load_text("redis.conf", text).unwrap().given.len() > 50, "{}", peer.name());
+    }
+}
