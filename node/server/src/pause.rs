@@ -47,7 +47,12 @@ impl Pause {
         self.widest.is_some_and(|scope| scope == Scope::All || may_write(flags))
     }
 
-    /// Nothing may be added to the replication stream: no expiry, no eviction, no ping.
+    /// The replication offset must stand still, for a replica to reach it: not even a ping is added.
+    pub fn is_handing_over(&self) -> bool {
+        self.pauses.iter().any(|&(purpose, ..)| purpose != Purpose::Backpressure)
+    }
+
+    /// No key may expire or be evicted.
     #[inline]
     pub fn freezes_data(&self) -> bool {
         self.widest.is_some()

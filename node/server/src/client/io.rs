@@ -56,7 +56,7 @@ impl Server {
 
     fn read_client(&mut self, id: ClientId, buffer: &mut [u8]) {
         let client = &mut self.clients[id];
-        if client.is(ClientFlags::CLOSED | ClientFlags::CONNECTING) {
+        if client.is(ClientFlags::CLOSED | ClientFlags::CONNECTING | ClientFlags::UNREAD) {
             return;
         }
         if client.is(ClientFlags::RUNNING) {
@@ -66,7 +66,7 @@ impl Server {
             Ok(0) => self.clients.close(id, "the other end closed the connection"),
             Ok(len) => {
                 client.active_at = self.time.now;
-                self.stats.counters.count_read(len, matches!(client.kind, Kind::Primary));
+                self.stats.counters.count_read(len, self.replication.is_link(id));
                 if len == buffer.len() || client.is(ClientFlags::HUNG_UP) {
                     self.clients.mark_readable(id, false);
                 }

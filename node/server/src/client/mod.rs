@@ -16,6 +16,7 @@ pub use link::{Link, LinkEvent};
 pub use output::Output;
 pub use park::{Parked, Parking, Wake};
 pub use registry::{ClientId, Clients};
+use slotwise_replication::ReplOffset;
 use slotwise_resp::RequestParser;
 
 use crate::Peer;
@@ -77,6 +78,8 @@ bitflags::bitflags! {
         const QUEUED_TO_READ = 1 << 22;
         const QUEUED_TO_FLUSH = 1 << 23;
         const AT_GATE = 1 << 24;
+        /// Its socket is left alone, so that the other end has to wait.
+        const UNREAD = 1 << 25;
 
         const MUTED = Self::REPLY_OFF.bits() | Self::SKIP_THIS_REPLY.bits();
         const ENDING = Self::CLOSE_AFTER_REPLY.bits() | Self::CLOSED.bits();
@@ -103,7 +106,7 @@ pub struct Client {
     pub tracker: Option<Box<Tracker>>,
     pub last_command: Option<CommandId>,
     /// The replication offset after its latest write, which WAIT waits for.
-    pub write_offset: u64,
+    pub write_offset: ReplOffset,
     pub peer: Peer,
     pub name: String,
     pub library_name: String,
@@ -132,7 +135,7 @@ impl Client {
             subscriptions: Subscriptions::default(),
             tracker: None,
             last_command: None,
-            write_offset: 0,
+            write_offset: ReplOffset::ZERO,
             peer,
             name: String::new(),
             library_name: String::new(),

@@ -177,10 +177,9 @@ impl Server {
             }
             *used += bytes.len();
             if !matches!(kind, Kind::Normal) {
-                self.drop_reply(id, args, reply, reply_start);
-                if matches!(kind, Kind::Primary) {
-                    replication::applied(self, id, bytes);
-                }
+                // Neither end of a replication link gets replies.
+                replication::handle_request(self, id, args, bytes, &reply.as_bytes()[reply_start..]);
+                reply.truncate(reply_start);
             }
             self.conclude(id, reply, reply_start);
             if reply.len() > UNCHECKED_OUTPUT_BYTES {
@@ -206,14 +205,6 @@ impl Server {
             transaction.spoil();
         }
         self.reply_error(&self.table.unknown(args), reply);
-    }
-
-    /// Replicas and primaries get no replies. An error among them means that the two ends disagree.
-    fn drop_reply(&mut self, id: ClientId, args: &[&[u8]], reply: &mut Reply, start: usize) {
-        if let Some([b'-', error @ ..]) = reply.as_bytes().get(start..) {
-            replication::command_failed(self, id, args, &String::from_utf8_lossy(error.trim_ascii_end()));
-        }
-        reply.truncate(start);
     }
 
     #[cold]

@@ -22,7 +22,7 @@ use std::time::Duration;
 pub use aof::append;
 pub use check::check;
 pub use feed::{Content, start_sync};
-pub use receive::{ReceiveError, Received, abort_receive, begin_receive, end_receive, receive, take_received};
+pub use receive::{abort_receive, begin_receive, end_receive, receive, take_received};
 use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, SetError, ShutdownFlags};
 use slotwise_replication::ReplOffset;

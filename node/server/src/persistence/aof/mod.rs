@@ -127,7 +127,7 @@ fn annotate(server: &mut Server) {
 }
 
 fn mark(server: &Server) -> Mark {
-    Mark { position: server.gate.position(), offset: ReplOffset(server.replication.offset()) }
+    Mark { position: server.gate.position(), offset: server.replication.offset() }
 }
 
 pub fn poll(server: &mut Server) {
