@@ -77,7 +77,7 @@ fn restore(call: &mut Call) -> Outcome {
         return Ok(());
     }
     let mut target = call.db.open(key);
-    target.set(value, deadline.map_or(Expiry::Never, Expiry::At), Event::generic("restore"));
+    target.set_anew(value, deadline.map_or(Expiry::Never, Expiry::At), Event::generic("restore"));
     if let Some(usage) = options.usage {
         target.set_usage(usage);
     }

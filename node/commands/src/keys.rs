@@ -103,7 +103,7 @@ fn transfer(db: &mut Db, from: (&[u8], Event), to_db: usize, to: (&[u8], Event))
     let value = source.take(from.1).ok_or(Error::NO_SUCH_KEY)?;
     let mut db = db.other(to_db).ok_or(NO_SUCH_DB)?;
     let mut destination = db.open(to.0);
-    destination.set(value, expires_at.into(), to.1);
+    destination.set_anew(value, expires_at.into(), to.1);
     destination.set_usage(usage);
     Ok(true)
 }
@@ -147,7 +147,7 @@ fn copy(call: &mut Call) -> Outcome {
     let source = source.filter(|_| replace || !destination.exists());
     call.reply.flag(source.is_some());
     if let Some((value, expires_at)) = source {
-        destination.set(value, expires_at.into(), Event::generic("copy_to"));
+        destination.set_anew(value, expires_at.into(), Event::generic("copy_to"));
     }
     Ok(())
 }

@@ -85,6 +85,14 @@ impl<'a> OpenKey<'a> {
         }
     }
 
+    /// Like [`Self::set`], but announced as a new key even if it replaces one: a copy, a rename or a restore.
+    pub fn set_anew(&mut self, value: Value, expiry: Expiry, event: Event) {
+        if self.exists() {
+            self.announce_new();
+        }
+        self.set(value, expiry, event);
+    }
+
     /// Changes the expiry of a key that is there.
     pub fn set_expiry(&mut self, expires_at: Option<i64>, event: Event) {
         if let Some(place) = self.preserve() {

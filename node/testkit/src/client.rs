@@ -177,6 +177,12 @@ impl Client {
     #[track_caller]
     pub fn call_raw(&mut self, request: impl Request) -> Vec<u8> {
         self.send(request);
+        self.read_frame()
+    }
+
+    /// The bytes of the next reply or push.
+    #[track_caller]
+    pub fn read_frame(&mut self) -> Vec<u8> {
         let (_, length) = self.next_frame().expect("a reply");
         self.input[self.taken - length..self.taken].to_vec()
     }

@@ -7,7 +7,7 @@ use slotwise_store::{Event, SortedSet};
 use super::earth::{Point, Shape};
 use super::{parse_point, parse_unit, place_of, write_distance, write_point};
 use crate::args::{self, Options};
-use crate::{BadKeyCount, Call, Error, KeyFlags, Outcome, shown, sorted_set};
+use crate::{BadKeyCount, Call, Error, KeyFlags, Outcome, shown};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Form {
@@ -58,7 +58,7 @@ pub(super) fn run(call: &mut Call, form: Form) -> Outcome {
     };
     let entries =
         found.iter().map(|found| (found.member, if query.stores_distance { found.distance } else { found.score }));
-    let result = sorted_set::collect(entries, &packing);
+    let result = SortedSet::from_entries(entries, &packing);
     let event = Event::sorted_set(if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" });
     call.reply.count(result.len());
     call.db.store(destination, result, event);

@@ -189,7 +189,7 @@ pub(super) fn reply(call: &mut Call, operation: Operation) -> Outcome {
 pub(super) fn store(call: &mut Call, operation: Operation) -> Outcome {
     let packing = call.packing();
     let entries = Request::parse(&mut call.db, call.args, operation, Purpose::Store)?.run();
-    let result = super::collect(entries.into_iter(), &packing);
+    let result = SortedSet::from_entries(entries.iter().copied(), &packing);
     let event = match operation {
         Operation::Union => "zunionstore",
         Operation::Intersection => "zinterstore",

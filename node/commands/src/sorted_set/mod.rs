@@ -7,7 +7,7 @@ mod range;
 
 use slotwise_resp::Reply;
 use slotwise_resp::number::Double;
-use slotwise_store::{Event, Packing, SortedSet};
+use slotwise_store::{Event, SortedSet};
 
 use self::algebra::Operation;
 use self::bounds::By;
@@ -189,15 +189,6 @@ pub(crate) fn add(call: &mut Call, options: AddOptions, entries: &[(&[u8], f64)]
         call.reply.count(if options.count_changed { added + changed } else { added });
     }
     Ok(())
-}
-
-/// A new sorted set, for the commands that store one.
-pub(crate) fn collect(entries: impl Iterator<Item = (impl AsRef<[u8]>, f64)>, packing: &Packing) -> SortedSet {
-    let mut set = SortedSet::new();
-    for (member, score) in entries {
-        set.insert(member.as_ref(), score, packing);
-    }
-    set
 }
 
 fn zrem(call: &mut Call) -> Outcome {

@@ -94,7 +94,7 @@ pub(super) fn reply(call: &mut Call, by: Option<By>, direction: Option<Direction
 pub(super) fn zrangestore(call: &mut Call) -> Outcome {
     let (query, packing) = (Query::parse(call.args_from(3), None, None, false)?, call.packing());
     let source = call.db.read::<SortedSet>(call.arg(2))?;
-    let result = super::collect(source.into_iter().flat_map(|set| query.run(set).1), &packing);
+    let result = SortedSet::from_entries(source.into_iter().flat_map(|set| query.run(set).1), &packing);
     call.reply.count(result.len());
     call.db.store(call.arg(1), result, Event::sorted_set("zrangestore"));
     Ok(())

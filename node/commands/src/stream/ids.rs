@@ -85,7 +85,7 @@ fn with_default_seq(arg: &[u8], seq: u64) -> Result<StreamId, Error> {
     }
 }
 
-/// Unlike other integers, the parts of an id may have a `+` or zeros in front.
+/// Unlike other integers, the parts of an id may have spaces, a `+` or zeros in front.
 fn number(digits: &[u8]) -> Result<u64, Error> {
-    str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok()).ok_or(INVALID)
+    str::from_utf8(digits.trim_ascii_start()).ok().and_then(|digits| digits.parse().ok()).ok_or(INVALID)
 }

@@ -55,6 +55,22 @@ impl SortedSet {
         Self::default()
     }
 
+    /// Chooses the form first, rather than packing members only to unpack them.
+    pub fn from_entries(entries: impl Iterator<Item = (impl AsRef<[u8]>, f64)> + Clone, packing: &Packing) -> Self {
+        let (mut set, limit) = (Self::new(), packing.sorted_set);
+        if entries
+            .clone()
+            .enumerate()
+            .any(|(index, (member, _))| index >= limit.entries || member.as_ref().len() > limit.bytes)
+        {
+            set.unpack(packing);
+        }
+        for (member, score) in entries {
+            set.insert(member.as_ref(), score, packing);
+        }
+        set
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len() / 2,

@@ -70,7 +70,9 @@ impl Cursor {
     /// Moves on to `id`, the next live entry.
     pub fn advance(&mut self, id: StreamId, log: &Log) {
         self.entries_read = match self.entries_read {
-            Some(read) if !log.has_gap_from(id) => Some(read.saturating_add(1)),
+            Some(read) if self.last_id >= log.first_id() && !log.has_gap_from(self.last_id) => {
+                Some(read.saturating_add(1))
+            }
             _ => log.added_through(id),
         };
         self.last_id = id;
@@ -78,6 +80,10 @@ impl Cursor {
 
     /// How many entries are still to be delivered, unless deletions have made that unknowable.
     pub fn lag(&self, log: &Log) -> Option<i64> {
+        // Before the first entry, the length is the answer, whatever a user has set the count of reads to.
+        if log.is_empty() || self.last_id.max(log.counters().max_deleted_id) < log.first_id() {
+            return Some(log.len().cast_signed());
+        }
         let added = log.counters().entries_added;
         let read = match self.entries_read {
             Some(read) if added > 0 && !log.has_gap_from(self.last_id) => read,
