@@ -6,7 +6,7 @@ use crate::balance::{flows, overflow};
 use crate::goal::Goal;
 use crate::observe::{Link, Member, Observed};
 use crate::planner::Planner;
-use crate::platform::{MemberId, Process};
+use crate::platform::{Error, MemberId, Process};
 use crate::step::Step;
 use crate::topology::{GOSSIP_PATIENCE, Topology};
 
@@ -191,14 +191,14 @@ impl Judge<'_> {
     fn ailment(self, member: &Member) -> String {
         let name = self.planner.name(member.id);
         match &member.node {
-            _ if member.host.process == Process::Stopping => format!("{name} is stopping"),
-            Err(_)
-                if member.host.trouble.is_none()
-                    && matches!(member.host.process, Process::Absent | Process::Pending) =>
-            {
+            _ if member.host.trouble.is_none() && member.host.process == Process::Stopping => {
+                format!("{name} is stopping")
+            }
+            _ if member.host.process == Process::Absent => format!("{name} has yet to be created"),
+            Err(_) if member.host.trouble.is_none() && member.host.process == Process::Pending => {
                 format!("{name} is starting")
             }
-            Err(cause) => format!("{name} does not answer: {cause}"),
+            Err(Error(cause)) => format!("{name} does not answer: {}", member.host.trouble.as_ref().unwrap_or(cause)),
             Ok(node) if node.link == Link::Syncing => format!("{name} is syncing"),
             Ok(_) => format!("{name} is not in sync with a primary of its shard"),
         }

@@ -66,7 +66,10 @@ fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>,
     let doomed = !leaving
         && worker_name(pod).is_some()
         && claim.is_some_and(|claim| claim.metadata.deletion_timestamp.is_some());
-    let request = if doomed || annotation(names::REPLACE_ANNOTATION) == Some("true") {
+    let overdue = is_overdue(pod);
+    let request = if leaving && !overdue {
+        None
+    } else if doomed || annotation(names::REPLACE_ANNOTATION) == Some("true") {
         Some(Request::Replace)
     } else {
         (annotation(names::PROMOTE_ANNOTATION) == Some("true")).then_some(Request::Promote)
@@ -87,8 +90,17 @@ fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>,
             (None, Some("false")) => Some(Duty::Standby),
             _ => None,
         },
-        trouble: trouble(pod).filter(|_| !leaving),
+        trouble: if leaving {
+            overdue.then(|| "its worker has not confirmed its end".to_owned())
+        } else {
+            trouble(pod)
+        },
     }
+}
+
+/// It has outstayed its grace period, so it is on a worker that may never confirm its end.
+pub fn is_overdue(pod: &Pod) -> bool {
+    pod.metadata.deletion_timestamp.as_ref().is_some_and(|deadline| deadline.0 < Timestamp::now())
 }
 
 /// A worker that is merely not ready proves nothing: its pods may be running behind a partition.

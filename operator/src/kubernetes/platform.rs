@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
-use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::{DeleteParams, EvictParams, ListParams, Patch, PatchParams, Preconditions};
 use serde_json::json;
@@ -15,7 +14,7 @@ use slotwise_plan::{Change, Command, Duty, Error, Inventory, MemberId, Platform}
 use slotwise_resp::Value;
 
 use super::children::{Children, explain, unless_gone};
-use super::inventory::{inventory, member_of_claim};
+use super::inventory::{inventory, is_overdue, member_of_claim};
 use crate::credentials::Credentials;
 use crate::links::Links;
 
@@ -120,9 +119,7 @@ impl Kubernetes<'_> {
         if let Some(claim) = claim {
             self.children.delete(&claim, DeleteParams::default()).await?;
         }
-        // A pod that outstays its grace period is on a worker that will never confirm its end.
-        let overdue = pod.metadata.deletion_timestamp.as_ref().is_some_and(|deadline| deadline.0 < Timestamp::now());
-        let params = if overdue { DeleteParams::default().grace_period(0) } else { DeleteParams::default() };
+        let params = if is_overdue(&pod) { DeleteParams::default().grace_period(0) } else { DeleteParams::default() };
         self.children.delete(&pod, params).await
     }
 
