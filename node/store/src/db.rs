@@ -75,6 +75,10 @@ impl<'a> Item<'a> {
         self.tracking.decode(self.entry.usage(), now_ms)
     }
 
+    pub fn last_use_ms(self, now_ms: i64) -> i64 {
+        self.tracking.last_use_ms(self.entry.usage(), now_ms)
+    }
+
     /// The bytes of the key, its value and its place in the table.
     pub fn memory_bytes(self) -> usize {
         self.entry.bytes() + Dict::BYTES_A_LANE

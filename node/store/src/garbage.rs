@@ -6,7 +6,7 @@ use crate::dict::Dict;
 /// Dropping this frees the memory, on whichever thread does it.
 pub struct Garbage {
     objects: usize,
-    bytes: usize,
+    heap_bytes: usize,
     _remains: Box<dyn Send>,
 }
 
@@ -17,11 +17,12 @@ impl Garbage {
     /// Frees a small value at once.
     pub(crate) fn of_value(value: Value) -> Option<Self> {
         let bytes = value.as_ref().heap_bytes();
-        (bytes >= Self::MIN_VALUE_BYTES).then(|| Self { objects: 1, bytes, _remains: Box::new(value) })
+        (bytes >= Self::MIN_VALUE_BYTES).then(|| Self { objects: 1, heap_bytes: bytes, _remains: Box::new(value) })
     }
 
     pub(crate) fn of_dict(dict: Dict) -> Self {
-        Self { objects: dict.len(), bytes: dict.memory().used_bytes(), _remains: Box::new(dict) }
+        let memory = dict.memory();
+        Self { objects: dict.len(), heap_bytes: memory.used_bytes() - memory.paged_bytes, _remains: Box::new(dict) }
     }
 
     /// How many values it holds.
@@ -29,7 +30,8 @@ impl Garbage {
         self.objects
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// The bytes that it holds of the global allocator.
+    pub fn heap_bytes(&self) -> usize {
+        self.heap_bytes
     }
 }

@@ -284,6 +284,19 @@ impl Keyspace {
         mem::take(&mut self.ledger.garbage)
     }
 
+    /// The [heap bytes](Garbage::heap_bytes) of the garbage that has not been taken.
+    pub fn garbage_bytes(&self) -> usize {
+        self.ledger.garbage.iter().map(Garbage::heap_bytes).sum()
+    }
+
+    /// The [used bytes](MemoryStats::used_bytes) of [`Self::memory`], cheaply enough to ask before every command.
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        let flushed = self.snapshot.as_ref().map_or(&[][..], Snapshot::adopted);
+        let dicts = self.databases.iter().chain(flushed).map(|database| &database.dict);
+        dicts.filter(|dict| !dict.is_unused()).map(|dict| dict.memory().used_bytes()).sum()
+    }
+
     /// The memory of all databases, and of flushed ones that a snapshot still holds.
     pub fn memory(&self) -> MemoryStats {
         let flushed = self.snapshot.iter().flat_map(Snapshot::adopted);
@@ -298,5 +311,14 @@ impl Keyspace {
     /// work. Returns whether there is more to do.
     pub fn compact(&mut self, effort: usize) -> bool {
         self.databases.iter_mut().any(|database| database.dict.compact(effort))
+    }
+
+    pub fn is_compacting(&self) -> bool {
+        self.databases.iter().any(|database| database.dict.is_compacting())
+    }
+
+    /// Returns the empty pages to the system now, which [`Self::compact`] does by and by.
+    pub fn release_spare_pages(&mut self) {
+        self.databases.iter_mut().for_each(|database| database.dict.release_spare_pages());
     }
 }

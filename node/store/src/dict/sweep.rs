@@ -67,6 +67,14 @@ impl Dict {
         examined
     }
 
+    pub fn is_compacting(&self) -> bool {
+        self.compaction.is_some()
+    }
+
+    pub fn release_spare_pages(&mut self) {
+        self.slab.release_spare_pages(usize::MAX);
+    }
+
     /// Does a slice of compaction, starting one if it is worth it. Returns whether there is more to do.
     pub fn compact(&mut self, effort: usize) -> bool {
         if self.slab.release_spare_pages(effort.div_ceil(ENTRIES_A_PAGE)) {
