@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 use std::{io, thread};
 
 use mio::Waker;
@@ -34,7 +35,7 @@ impl ThisProcess {
             system_memory_bytes: system::bytes_in("/proc/meminfo", "MemTotal:"),
         };
         let (garbage, to_free) = mpsc::channel();
-        thread::Builder::new().name("free".into()).spawn(move || to_free.into_iter().for_each(drop))?;
+        thread::Builder::new().name("free".into()).spawn(move || free_garbage(&to_free))?;
         Ok(ThisProcess {
             identity,
             signals: forward_signals(Arc::clone(waker))?,
@@ -42,6 +43,16 @@ impl ThisProcess {
             log_level,
             http: Http::default(),
         })
+    }
+}
+
+fn free_garbage(garbage: &mpsc::Receiver<Box<dyn Send>>) {
+    loop {
+        match garbage.recv_timeout(Duration::from_secs(1)) {
+            Ok(value) => drop(value),
+            Err(mpsc::RecvTimeoutError::Timeout) => system::decay_allocator(),
+            Err(mpsc::RecvTimeoutError::Disconnected) => return,
+        }
     }
 }
 
@@ -109,6 +120,10 @@ impl Process for ThisProcess {
         let [allocated_bytes, active_bytes, resident_bytes] =
             [stats::allocated::read(), stats::active::read(), stats::resident::read()].map(|it| it.unwrap_or(0) as u64);
         AllocatorUsage { allocated_bytes, active_bytes, resident_bytes }
+    }
+
+    fn release_free_memory(&mut self) {
+        system::purge_allocator();
     }
 
     fn resident_bytes(&self) -> u64 {

@@ -59,3 +59,20 @@ pub fn os_name() -> String {
     let kernel = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default();
     format!("{} {} {}", kernel("ostype").trim(), kernel("osrelease").trim(), std::env::consts::ARCH)
 }
+
+/// Returns all of jemalloc's unused pages to the system.
+pub fn purge_allocator() {
+    control_allocator(c"arena.4096.purge");
+}
+
+/// Returns those that have been unused for some seconds, which jemalloc does by itself only while it is busy.
+pub fn decay_allocator() {
+    control_allocator(c"arena.4096.decay");
+}
+
+/// In these names, arena 4096 means all of them.
+fn control_allocator(name: &std::ffi::CStr) {
+    use std::ptr::null_mut;
+    // SAFETY: the name ends in a NUL, and no value is read or written.
+    unsafe { tikv_jemalloc_sys::mallctl(name.as_ptr(), null_mut(), null_mut(), null_mut(), 0) };
+}

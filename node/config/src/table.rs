@@ -20,6 +20,8 @@ const NO_CRASH_REPORT: &str = "there is no crash reporter or watchdog: a panic l
 const NO_OOM_SCORE: &str = "the OOM score is left to whatever starts the node";
 const NO_PINNING: &str = "threads are not pinned to cores";
 const NO_TLS: &str = "TLS is not supported";
+const FREES_LAZILY: &str = "big values are always freed in the background";
+const COMPACTS: &str = "compaction is always on, and paces itself";
 const OBSOLETE: &str = "Redis 7.2 ignores it too";
 
 directives! {
@@ -199,18 +201,20 @@ directives! {
     "active-expire-effort" active_expire_effort: u32 = 1, Int(1, 10);
     "lazyfree-lazy-eviction" lazyfree_lazy_eviction: bool = false, Own;
     "lazyfree-lazy-expire" lazyfree_lazy_expire: bool = false, Own;
-    "lazyfree-lazy-server-del" lazyfree_lazy_server_del: bool = false, Own;
-    "lazyfree-lazy-user-del" lazyfree_lazy_user_del: bool = false, Own;
+    "lazyfree-lazy-server-del" lazyfree_lazy_server_del: bool = false, Own, no_effect(FREES_LAZILY);
+    "lazyfree-lazy-user-del" lazyfree_lazy_user_del: bool = false, Own, no_effect(FREES_LAZILY);
     "lazyfree-lazy-user-flush" lazyfree_lazy_user_flush: bool = false, Own;
-    "activerehashing" activerehashing: bool = true, Own;
-    "jemalloc-bg-thread" jemalloc_bg_thread: bool = true, Own;
-    "activedefrag" activedefrag: bool = false, Own;
-    "active-defrag-ignore-bytes" active_defrag_ignore_bytes: u64 = 100 << 20, Memory(1, SIZE);
-    "active-defrag-threshold-lower" active_defrag_threshold_lower: u32 = 10, Int(0, 1000);
-    "active-defrag-threshold-upper" active_defrag_threshold_upper: u32 = 100, Int(0, 1000);
-    "active-defrag-cycle-min" active_defrag_cycle_min: u32 = 1, Int(1, 99);
-    "active-defrag-cycle-max" active_defrag_cycle_max: u32 = 25, Int(1, 99);
-    "active-defrag-max-scan-fields" active_defrag_max_scan_fields: usize = 1000, Int(1, i64::MAX);
+    "activerehashing" activerehashing: bool = true, Own, no_effect("tables are resized a small segment at a time");
+    "jemalloc-bg-thread" jemalloc_bg_thread: bool = true,
+        Own, no_effect("the thread that frees big values also returns unused pages");
+    "activedefrag" activedefrag: bool = false, Own, no_effect(COMPACTS);
+    "active-defrag-ignore-bytes" active_defrag_ignore_bytes: u64 = 100 << 20, Memory(1, SIZE), no_effect(COMPACTS);
+    "active-defrag-threshold-lower" active_defrag_threshold_lower: u32 = 10, Int(0, 1000), no_effect(COMPACTS);
+    "active-defrag-threshold-upper" active_defrag_threshold_upper: u32 = 100, Int(0, 1000), no_effect(COMPACTS);
+    "active-defrag-cycle-min" active_defrag_cycle_min: u32 = 1, Int(1, 99), no_effect(COMPACTS);
+    "active-defrag-cycle-max" active_defrag_cycle_max: u32 = 25, Int(1, 99), no_effect(COMPACTS);
+    "active-defrag-max-scan-fields" active_defrag_max_scan_fields: usize = 1000,
+        Int(1, i64::MAX), no_effect(COMPACTS);
 
     // Encodings
     "hash-max-listpack-entries" hash_max_listpack_entries: usize = 512, COUNT, alias("hash-max-ziplist-entries");

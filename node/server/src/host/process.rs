@@ -25,6 +25,8 @@ pub trait Process {
     fn cpu_usage(&self) -> CpuUsage;
     /// Takes some microseconds.
     fn allocator_usage(&self) -> AllocatorUsage;
+    /// Has the allocator return its unused pages to the system.
+    fn release_free_memory(&mut self);
     fn resident_bytes(&self) -> u64;
 }
 

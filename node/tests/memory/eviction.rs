@@ -1,0 +1,71 @@
+//! `maxmemory`.
+
+use slotwise_testkit::*;
+
+use crate::{NODE, fill};
+
+/// Sets the limit this far above what is in use, and returns it.
+fn limit(client: &mut Client, policy: &str, room_bytes: i64) -> i64 {
+    let limit = client.info().int("used_memory") + room_bytes;
+    client.ok(command!["CONFIG", "SET", "maxmemory-policy", policy, "maxmemory", limit]);
+    limit
+}
+
+#[test]
+fn without_eviction_a_full_node_refuses_writes_and_serves_the_rest() {
+    let server = Server::start(NODE, "");
+    let mut client = server.client();
+    fill(&mut client, "key", 4000);
+    for policy in ["noeviction", "volatile-lru"] {
+        limit(&mut client, policy, -2_000_000);
+        assert!(client.error("SET new 1").starts_with("OOM command not allowed"));
+        assert_eq!((client.int("STRLEN key:1"), client.int("DBSIZE")), (1000, 4000));
+        client.ok("MULTI");
+        assert!(client.error("GET key:1").starts_with("OOM"));
+        client.ok("DISCARD");
+    }
+    client.run_all((0..4000).map(|number| command!["DEL", format!("key:{number}")]));
+    client.ok("SET new 1");
+}
+
+#[test]
+fn every_policy_keeps_a_node_near_its_limit_and_spares_what_it_must() {
+    let server = Server::start(NODE, "");
+    let (mut client, value) = (server.client(), "x".repeat(1000));
+    for scope in ["allkeys", "volatile"] {
+        for rank in ["lru", "lfu", "random", "ttl"].into_iter().filter(|&rank| (scope, rank) != ("allkeys", "ttl")) {
+            client.run_all(["CONFIG SET maxmemory 0", "FLUSHALL", "CONFIG RESETSTAT"]);
+            fill(&mut client, "lasting", 100);
+            let limit = limit(&mut client, &format!("{scope}-{rank}"), 2_000_000);
+            client.run_all((0..5000).map(|number| command!["SET", number, value.as_str(), "EX", 1000]));
+
+            until("the node to be near its limit", || client.info().int("used_memory") < limit + 200_000);
+            let (evicted, keys) = (client.info().int("evicted_keys"), client.int("DBSIZE"));
+            assert!(evicted > 2000 && keys > 500, "{scope}-{rank}: {evicted} evicted, {keys} left");
+            assert!(scope == "allkeys" || client.texts("KEYS lasting:*").len() == 100);
+        }
+    }
+}
+
+#[test]
+fn a_lowered_limit_is_reached_without_any_write_and_announced() {
+    let server = Server::start(NODE, "--notify-keyspace-events Ee");
+    let (mut client, mut subscriber) = (server.client(), server.client());
+    fill(&mut client, "key", 5000);
+    subscriber.run("SUBSCRIBE __keyevent@0__:evicted");
+    limit(&mut client, "allkeys-lru", -2_000_000);
+    subscriber.expect_raw("*3\r\n$7\r\nmessage\r\n$22\r\n__keyevent@0__:evicted\r\n");
+    until("eviction", || client.int("DBSIZE") < 3500);
+}
+
+#[test]
+fn lfu_keeps_the_keys_that_are_read_through_a_flood_of_new_ones() {
+    let server = Server::start(NODE, "--maxmemory-policy allkeys-lfu");
+    let mut client = server.client();
+    fill(&mut client, "hot", 200);
+    client.run_all((0..2000).map(|number| command!["STRLEN", format!("hot:{}", number % 200)]));
+    assert!(client.int("OBJECT FREQ hot:0") > 5);
+    limit(&mut client, "allkeys-lfu", 3_000_000);
+    fill(&mut client, "cold", 10_000);
+    assert!(client.texts("KEYS hot:*").len() > 190);
+}
