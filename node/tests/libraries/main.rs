@@ -93,7 +93,10 @@ fn redis_rs_runs_commands_and_scripts() {
             for round in (1..1_000_000).take_while(|_| !must_stop.load(Ordering::Relaxed)) {
                 for tag in TAGS {
                     assert_eq!(connection.rpush(format!("{{{tag}}}list"), round).unwrap(), round);
-                    assert_eq!(script.key(format!("{{{tag}}}hash")).arg(1).invoke::<usize>(&mut connection).unwrap(), round);
+                    assert_eq!(
+                        script.key(format!("{{{tag}}}hash")).arg(1).invoke::<usize>(&mut connection).unwrap(),
+                        round
+                    );
                 }
                 rounds.store(round, Ordering::Relaxed);
             }

@@ -69,3 +69,19 @@ fn lfu_keeps_the_keys_that_are_read_through_a_flood_of_new_ones() {
     fill(&mut client, "cold", 10_000);
     assert!(client.texts("KEYS hot:*").len() > 190);
 }
+
+#[test]
+fn a_replica_evicts_only_what_its_primary_evicts() {
+    let primary = Server::start(NODE, "");
+    let follow = format!("--replicaof 127.0.0.1 {} --maxmemory 1 --maxmemory-policy allkeys-random", primary.port());
+    let replica = Server::start(NODE, &follow);
+    replica.wait_in_sync_with(&primary);
+    let mut client = primary.client();
+    limit(&mut client, "allkeys-lru", 3_000_000);
+    fill(&mut client, "key", 5000);
+    client.ok("CONFIG SET maxmemory 0");
+    replica.wait_in_sync_with(&primary);
+    assert!(client.info().int("evicted_keys") > 1000);
+    assert_eq!(replica.info().int("evicted_keys"), 0);
+    assert_same_data(&primary, &replica);
+}

@@ -61,6 +61,8 @@ fn stats(server: &mut Server, request: &mut Request) -> Outcome {
     fields.number("peak.allocated", report.measured.peak_bytes);
     fields.number("total.allocated", report.measured.used_bytes);
     fields.number("startup.allocated", report.startup_bytes);
+    fields.number("replication.backlog", report.backlog_bytes);
+    fields.number("clients.slaves", report.replica_bytes);
     fields.number("clients.normal", report.client_bytes);
     fields.number("aof.buffer", server.persistence.aof_buffer_bytes() as u64);
     fields.number("lua.caches", server.scripting.bytes() as u64);

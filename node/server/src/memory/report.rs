@@ -9,6 +9,9 @@ pub struct Report {
     pub resident_bytes: u64,
     pub startup_bytes: u64,
     pub client_bytes: u64,
+    pub backlog_bytes: u64,
+    /// What replicas have yet to be sent, beyond the backlog.
+    pub replica_bytes: u64,
     /// Everything but keys and values.
     pub overhead_bytes: u64,
     pub dataset_bytes: u64,
@@ -32,7 +35,10 @@ impl Report {
     pub fn of(server: &Server) -> Self {
         let measured = gauge::measure(server);
         let dataset_bytes = measured.keyspace.data_bytes as u64;
+        let replica_bytes = server.replication.lag_memory_bytes(&server.config) as u64;
         Self {
+            backlog_bytes: server.replication.memory_bytes() as u64 - replica_bytes,
+            replica_bytes,
             resident_bytes: server.host.process.resident_bytes(),
             startup_bytes: server.memory.startup_bytes,
             client_bytes: server.clients.memory_bytes() as u64,
@@ -109,6 +115,9 @@ fn describe_memory(server: &Server, info: &mut Info) {
         info.field(format_args!("{name}_bytes"), excess.bytes());
     }
     info.field("mem_not_counted_for_evict", uncounted_bytes);
+    info.field("mem_replication_backlog", report.backlog_bytes);
+    info.field("mem_total_replication_buffers", report.backlog_bytes + report.replica_bytes);
+    info.field("mem_clients_slaves", report.replica_bytes);
     info.field("mem_clients_normal", report.client_bytes);
     info.field("mem_aof_buffer", server.persistence.aof_buffer_bytes());
     info.field("mem_keyspace_tables", keyspace.table_bytes);
