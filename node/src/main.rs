@@ -1,5 +1,6 @@
 //! The node's process: it reads the configuration, builds a [`Host`] from real parts, and turns the server's loop.
 
+mod bus;
 mod clock;
 mod disk;
 mod http;
@@ -83,6 +84,7 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
         clock: Box::new(clock::SystemClock::new()),
         disk: Box::new(disk::SystemDisk::start(&waker)?),
         process: Box::new(process::ThisProcess::new(config_file, &waker, log_level)?),
+        bus: Box::new(bus::ThreadedBus::new(Arc::clone(&waker))),
         network: Box::new(network),
     };
     let mut server = Server::start(&loaded, host)?;

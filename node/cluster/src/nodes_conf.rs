@@ -181,6 +181,9 @@ impl Parser {
             flags |= FLAG_NAMES.iter().find(|(_, name)| *name == word).ok_or_else(|| invalid("flag", word))?.0;
         }
         let primary = (*primary != "-").then(|| node_id(primary)).transpose()?;
+        if primary == Some(node.id) {
+            return Err(format!("node {} is its own primary", node.id));
+        }
         let epoch = Epoch(number("epoch", epoch)?);
         if flags.contains(NodeFlags::REPLICA) {
             node.role = Role::Replica(primary);

@@ -190,9 +190,12 @@ impl View {
         self.slots.owner(slot)
     }
 
-    /// Whether the slot is moving to a node that has none yet, and that clients therefore cannot know of.
-    pub fn moves_to_new_shard(&self, slot: Slot) -> bool {
-        matches!(self.open_move(slot), Some(Move::MigratingTo(target)) if !self.slots.has_slots(target))
+    /// The node that the slot is moving to, if that has no slots yet, so that clients may not know of it.
+    pub fn new_shard_awaiting(&self, slot: Slot) -> Option<NodeId> {
+        match self.open_move(slot)? {
+            Move::MigratingTo(target) if !self.slots.has_slots(target) => Some(target),
+            _ => None,
+        }
     }
 
     pub fn open_move(&self, slot: Slot) -> Option<Move> {

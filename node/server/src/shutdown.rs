@@ -100,6 +100,7 @@ impl Server {
         replication::report_lagging_replicas(self);
         match persistence::finish(self, self.shutdown.flags) {
             Ok(()) => {
+                cluster::finish(self);
                 self.flush_clients();
                 tracing::warn!("Ready to exit, bye bye...");
                 self.shutdown.stage = Stage::Exit { success: true };

@@ -28,6 +28,7 @@ impl Server {
         self.time = Time::read(&*self.host.clock);
         let started = self.time.now;
         self.schedule.next_wake = self.schedule.next_tick;
+        cluster::catch_up(self);
         self.handle(events);
         if self.time.now >= self.schedule.next_tick {
             self.tick();

@@ -22,7 +22,8 @@ impl Cluster {
         for sent in self.nodes.values_mut().filter_map(|node| node.health.ping_sent.as_mut()) {
             *sent = self.now.min(*sent + pause);
         }
-        if pause > self.settings.node_timeout && self.slots.owners().count() > 1 {
+        // Peers time our silence from before the pause began, so they need less than a whole timeout of it.
+        if pause > self.settings.timeouts(3) / 4 && self.slots.owners().count() > 1 {
             warn!("This process was paused for {pause:.1?}: checking that it has not been replaced");
             self.note_isolation();
         }

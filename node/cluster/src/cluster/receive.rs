@@ -93,7 +93,9 @@ impl Cluster {
         }
         self.absorb_role(link, header, heartbeat.shard);
         if self.me().primary() == Some(sender) {
-            self.mirror_moves(heartbeat.moves);
+            // Redis would never tell us that a move has closed.
+            let is_redis = !header.flags.contains(MessageFlags::SLOTWISE);
+            self.mirror_moves(heartbeat.moves.or_else(|| is_redis.then(Default::default)));
             self.note_primary_pause(header);
         }
         self.absorb_gossip(sender, &heartbeat.gossip);

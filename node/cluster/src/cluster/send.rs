@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::Cluster;
 use crate::time::millis;
-use crate::wire::{Body, Condition, Header, Heartbeat, Message, MessageFlags, Status};
+use crate::wire::{Body, Condition, Header, Heartbeat, MAX_CONTROL_LEN, Message, MessageFlags, Status};
 use crate::{LinkId, NodeId, Timestamp};
 
 /// A reshard changes this node's slots hundreds of times a second. The whole cluster need not hear of each.
@@ -168,8 +168,13 @@ impl Cluster {
         let bytes = Arc::new(message.encode());
         for id in links {
             let Some(link) = self.links.get_mut(&id) else { continue };
-            if self.settings.link_send_limit_bytes.is_some_and(|limit| link.unsent_bytes > limit) {
-                warn!("Closing the cluster bus link with {}: it is over cluster-link-sendbuf-limit", link.peer_ip);
+            // A member that stops reading loses its link by the timeout. A stranger can go on asking.
+            let limit = if link.node.is_some() { self.settings.link_send_limit_bytes } else { Some(MAX_CONTROL_LEN) };
+            if limit.is_some_and(|limit| link.unsent_bytes > limit) {
+                warn!(
+                    "Closing the cluster bus link with {}: {} bytes wait to be sent",
+                    link.peer_ip, link.unsent_bytes
+                );
                 self.traffic.links_over_limit += 1;
                 self.close(id);
                 continue;

@@ -27,7 +27,6 @@ fn frozen_primary_is_replaced_within_a_second_of_the_timeout_and_takes_no_write_
     net.machines[0].frozen = true;
     let took = net.until("the replica leads", |net| net.is_primary(3));
     assert!((TIMEOUT_MS - 1000..TIMEOUT_MS + 1000).contains(&took), "{took}");
-    net.run(1000);
     net.machines[0].frozen = false;
     net.throughout(1000, "the old primary takes no write", |net| !net.takes_writes(0, 0));
     assert!(net.follows(0, 3));

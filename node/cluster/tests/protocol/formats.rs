@@ -59,6 +59,17 @@ fn message_is_encoded_as_it_was_decoded() {
 }
 
 #[test]
+fn stranger_that_asks_and_never_reads_loses_its_link() {
+    let mut ping = Message::decode(&heartbeat(&mut Network::cluster(3, 1))).unwrap();
+    ping.body = Body::Ping(Default::default());
+    let (mut node, now) = (Cluster::new(Settings::for_port(PORT), None, [0; 32], Timestamp(1)), Timestamp(2));
+    let link = node.handle_accepted([10, 0, 0, 1].into(), [10, 0, 0, 2].into(), now);
+    node.handle_data(link, &ping.encode().repeat(2000), now);
+    assert!(std::iter::from_fn(|| node.poll_action()).any(|action| action == Action::Close { link }));
+    assert_eq!(node.buffered_bytes(), 0);
+}
+
+#[test]
 fn damaged_message_closes_its_link_and_changes_nothing() {
     let mut net = Network::cluster(3, 1);
     let (sound, ip) = (heartbeat(&mut net), net.machines[0].ip);

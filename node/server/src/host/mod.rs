@@ -8,12 +8,14 @@ use std::time::Duration;
 pub use network::{Event, Network, Peer};
 pub use process::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
 
+pub use crate::cluster::Bus;
 use crate::disk::Disk;
 
 pub struct Host {
     pub clock: Box<dyn Clock>,
     pub network: Box<dyn Network>,
     pub disk: Box<dyn Disk>,
+    pub bus: Box<dyn Bus>,
     pub process: Box<dyn Process>,
 }
 
