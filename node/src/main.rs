@@ -92,7 +92,6 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
         if let Some(code) = server.turn() {
             // The system takes the memory back faster than freeing each key would.
             std::mem::forget(server);
-            settings::remove_unix_socket(config);
             return Ok(code);
         }
     }

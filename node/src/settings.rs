@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use slotwise_config::{CommandLine, Config, Loaded};
+use slotwise_config::{CommandLine, Loaded};
 
 use crate::system;
 
@@ -43,12 +43,6 @@ pub fn load(command_line: &CommandLine) -> Result<(Loaded, Option<PathBuf>), Box
 pub fn enter_directory(path: &Path) -> io::Result<PathBuf> {
     std::env::set_current_dir(path)?;
     std::env::current_dir()
-}
-
-pub fn remove_unix_socket(config: &Config) {
-    if let Some(path) = &config.unixsocket {
-        _ = fs::remove_file(path);
-    }
 }
 
 /// Removed when it is dropped.

@@ -101,6 +101,7 @@ impl Server {
         match persistence::finish(self, self.shutdown.flags) {
             Ok(()) => {
                 cluster::finish(self);
+                self.host.network.stop_listening();
                 self.flush_clients();
                 tracing::warn!("Ready to exit, bye bye...");
                 self.shutdown.stage = Stage::Exit { success: true };

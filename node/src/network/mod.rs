@@ -161,12 +161,19 @@ impl Network for Sockets {
         if let (None, Some(path)) = (&self.unix_listener, &config.unixsocket) {
             let mut listener = listen::bind_unix(path, config.unixsocketperm)?;
             self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-            self.unix_listener = Some((listener, path.clone()));
+            self.unix_listener = Some((listener, std::path::absolute(path)?));
         }
         if self.connections.is_empty() && self.tcp_listeners.is_empty() && self.unix_listener.is_none() {
             return Err(io::Error::other("Configured to not listen anywhere"));
         }
         Ok(())
+    }
+
+    fn stop_listening(&mut self) {
+        (self.bound, self.tcp_listeners) = (None, Vec::new());
+        if let Some((_, path)) = self.unix_listener.take() {
+            _ = std::fs::remove_file(path);
+        }
     }
 
     fn poll(&mut self, timeout: Duration, events: &mut Vec<Event>) {

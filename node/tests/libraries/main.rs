@@ -7,10 +7,11 @@ use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
+use std::time::Instant;
 
 use redis::TypedCommands;
 use slotwise_resp::Slot;
-use slotwise_testkit::{Cluster, Process, Server, command, javascript, python, until};
+use slotwise_testkit::{Cluster, PATIENCE, Process, Server, command, javascript, python, until};
 
 const NODE: &str = env!("CARGO_BIN_EXE_slotwise-node");
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/libraries");
@@ -89,8 +90,9 @@ fn redis_rs_runs_commands_and_scripts() {
     let script = redis::Script::new("return redis.call('HINCRBY', KEYS[1], 'n', ARGV[1])");
     thread::scope(|scope| {
         let worker = scope.spawn(|| {
+            let started = Instant::now();
             let mut connection = client.get_connection().unwrap();
-            for round in (1..1_000_000).take_while(|_| !must_stop.load(Ordering::Relaxed)) {
+            for round in (1..).take_while(|_| !must_stop.load(Ordering::Relaxed) && started.elapsed() < 3 * PATIENCE) {
                 for tag in TAGS {
                     assert_eq!(connection.rpush(format!("{{{tag}}}list"), round).unwrap(), round);
                     assert_eq!(

@@ -14,6 +14,8 @@ use crate::ClientId;
 pub trait Network {
     /// Listens and sets up sockets as `config` says. After an error it may not listen at all, until the next call.
     fn listen(&mut self, config: &Config) -> io::Result<()>;
+    /// Before the process ends, so that a client which sees its connection close cannot open another.
+    fn stop_listening(&mut self);
     /// Waits at most `timeout` for an event, or for another thread to wake the loop.
     fn poll(&mut self, timeout: Duration, events: &mut Vec<Event>);
     /// Takes a waiting connection, which is then known as `id`.
