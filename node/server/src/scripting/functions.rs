@@ -10,7 +10,7 @@ use slotwise_resp::{Reply, glob};
 use slotwise_script::{Functions, Library, OnConflict};
 
 use super::run::{Family, Parameters, kill, run};
-use super::{flush_libraries, is_flush_mode, libraries, limits, refusal};
+use super::{ample_patience, flush_libraries, is_flush_mode, libraries, limits, refusal};
 use crate::Server;
 use crate::dispatch::{Handler, Request};
 
@@ -55,7 +55,7 @@ fn fcall(server: &mut Server, request: &mut Request) -> Outcome {
     run(server, request, Family::Function, script, Parameters::split(request, key_count)?)
 }
 
-/// Gives the library's name. What a primary has accepted is not timed again, so that a slow replica keeps up.
+/// Gives the library's name.
 fn load_into(
     functions: &mut Functions,
     server: &Server,
@@ -66,7 +66,8 @@ fn load_into(
     let is_replayed = server.clients[request.client].must_be_obeyed();
     let mut time = server.time;
     let deadline = time.refresh(&*server.host.clock) + LONGEST_LOAD;
-    let mut has_time = || is_replayed || time.refresh(&*server.host.clock) < deadline;
+    let mut patience = ample_patience();
+    let mut has_time = || if is_replayed { patience() } else { time.refresh(&*server.host.clock) < deadline };
     functions.load(source, on_conflict, limits(&server.config), &mut has_time).map_err(refusal)
 }
 

@@ -57,9 +57,19 @@ pub fn libraries(server: &Server) -> impl Iterator<Item = &[u8]> {
     server.scripting.functions.libraries().map(|library| &library.source[..])
 }
 
-/// Adds a library from a snapshot, in place of any of its name. It loaded once, so it gets the time that it needs.
+/// The patience for a library that a node has accepted before. It is counted in work and not in time, so that a slow
+/// machine still loads what a fast one did, and a damaged file still ends.
+fn ample_patience() -> impl FnMut() -> bool {
+    /// Of 100,000 instructions each: several times what any machine does while FUNCTION LOAD waits.
+    const POLLS: u32 = 20_000;
+    let mut polls = 0..POLLS;
+    move || polls.next().is_some()
+}
+
+/// Adds a library from a snapshot, in place of any of its name.
 pub fn load_library(server: &mut Server, source: &[u8]) -> Result<(), String> {
-    let loaded = server.scripting.functions.load(source, OnConflict::Replace, limits(&server.config), &mut || true);
+    let loaded =
+        server.scripting.functions.load(source, OnConflict::Replace, limits(&server.config), &mut ample_patience());
     loaded.map(drop).map_err(|failure| failure.text)
 }
 

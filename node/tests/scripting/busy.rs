@@ -1,0 +1,54 @@
+//! Scripts that run past `busy-reply-threshold`.
+
+use slotwise_testkit::{Client, Server, Value, command, until};
+
+use crate::NODE;
+
+fn wait_until_busy(client: &mut Client) {
+    until("the node answers BUSY", || matches!(client.call("PING"), Value::Error(error) if error.starts_with("BUSY")));
+}
+
+#[test]
+fn a_script_that_has_not_written_can_be_killed_and_its_pipeline_goes_on() {
+    let node = Server::start(NODE, "--busy-reply-threshold 1");
+    let mut runner = node.client();
+    runner.send(command!["EVAL", "while true do pcall(redis.call, 'get', 'k') end", 0]);
+    runner.send("ECHO after");
+    let mut other = node.client();
+    wait_until_busy(&mut other);
+    assert!(other.error("FUNCTION KILL").contains("SCRIPT KILL"));
+    other.ok("SCRIPT KILL");
+    assert!(matches!(runner.read(), Value::Error(error) if error.starts_with("ERR Script killed by user")));
+    assert_eq!(runner.read(), Value::bulk("after"));
+    assert_eq!(other.text("PING"), "PONG");
+}
+
+#[test]
+fn a_script_outlives_its_client_and_can_still_be_killed() {
+    let node = Server::start(NODE, "--busy-reply-threshold 1");
+    let (mut runner, mut other) = (node.client(), node.client());
+    runner.run(command![
+        "FUNCTION",
+        "LOAD",
+        "#!lua name=l\nredis.register_function('spin', function() while true do redis.call('ping') end end)"
+    ]);
+    runner.send("FCALL spin 0");
+    wait_until_busy(&mut other);
+    drop(runner);
+    assert_eq!(other.array("FUNCTION STATS")[1].as_slice().unwrap()[1], Value::bulk("spin"));
+    other.ok("FUNCTION KILL");
+    until("the function ends", || other.call("PING").as_str() == Some("PONG"));
+}
+
+#[test]
+fn a_script_that_has_written_ends_only_with_the_node_and_leaves_nothing() {
+    let mut node = Server::start(NODE, "--busy-reply-threshold 1 --appendonly yes");
+    let (mut runner, mut other) = (node.client(), node.client());
+    runner.send(command!["EVAL", "redis.call('set', 'half', 1) while true do end", 0]);
+    wait_until_busy(&mut other);
+    assert!(other.error("SCRIPT KILL").starts_with("UNKILLABLE"));
+    other.send("SHUTDOWN NOSAVE");
+    assert!(node.wait_for_exit().success());
+    node.restart();
+    assert_eq!(node.client().int("EXISTS half"), 0);
+}
