@@ -118,6 +118,7 @@ impl Server {
             random,
         };
         PARTS.iter().try_for_each(|part| (part.start)(&mut server, loaded))?;
+        crate::persistence::load_first_part(&mut server);
         Ok(server)
     }
 }

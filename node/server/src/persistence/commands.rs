@@ -1,5 +1,7 @@
 //! The commands that save and reload the data.
 
+use std::time::Duration;
+
 use slotwise_commands::args::{self, Keyword};
 use slotwise_commands::{Error, Outcome, Spec, commands};
 
@@ -90,6 +92,8 @@ pub fn debug(server: &mut Server, request: &mut Request) -> Option<Outcome> {
         }
         (b"RELOAD", options) => reload(server, options),
         (b"LOADAOF", []) => load_aof(server),
+        (b"AOF-FLUSH-SLEEP", [micros]) => args::integer_in(micros, 0..=i64::MAX)
+            .map(|micros| server.persistence.aof.flush_delay = Duration::from_micros(micros as u64)),
         (b"SET-SKIP-CHECKSUM-VALIDATION", [skip]) => {
             args::integer(skip).map(|skip| server.persistence.skips_checksums = skip != 0)
         }

@@ -27,6 +27,7 @@ use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, SetError, ShutdownFlags};
 use slotwise_replication::ReplOffset;
 pub use spool::{MEMORY_BUDGET_BYTES, SnapshotRead, SnapshotReader, Spool};
+pub use startup::load_first_part;
 
 use self::disk::Lane;
 use crate::part::Part;

@@ -3,13 +3,14 @@
 use slotwise_config::Loaded;
 
 use super::aof::{self, Gap};
+use super::disk::Lane;
 use super::load::intake::{Duplicates, ExpiredKeys};
 use super::load::{self, Load, Progress, Summary};
 use crate::propagation::Unit;
 use crate::{Server, StartError, replication};
 
 pub enum Startup {
-    /// Loading waits for the first turn, when every part has started and the node knows its role.
+    /// Loading waits until every part has started and the node knows its role.
     Pending,
     Loading {
         load: Box<Load>,
@@ -22,6 +23,16 @@ pub fn begin(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
     server.persistence.startup = Some(Startup::Pending);
     Progress::start(server, 0, false);
     Ok(())
+}
+
+/// Loads small files before the first client is served, so that only big ones ever mean `-LOADING`.
+pub fn load_first_part(server: &mut Server) {
+    let limit = server.config.loading_process_events_interval_bytes as u64;
+    let is_early = |progress: &Progress| progress.loaded_bytes < limit;
+    while server.persistence.startup.is_some() && server.persistence.loads.progress.as_ref().is_some_and(is_early) {
+        server.host.disk.drain(Lane::Bulk);
+        poll(server);
+    }
 }
 
 pub fn poll(server: &mut Server) {

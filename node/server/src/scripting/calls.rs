@@ -7,7 +7,6 @@ use slotwise_resp::{Reply, Slot};
 use slotwise_script::{Host, ScriptFlags};
 
 use super::run::Family;
-use crate::client::Kind;
 use crate::dispatch::{Origin, OwnedArgs, Refusal, Request};
 use crate::propagation::Targets;
 use crate::table::may_write;
@@ -57,11 +56,7 @@ impl Host for Caller<'_> {
         let now = server.time.refresh(&*server.host.clock);
         let threshold = server.config.busy_reply_threshold;
         let Some(running) = &mut server.scripting.running else { return Ok(()) };
-        // Nobody is served from inside the reading of the AOF.
-        if threshold.is_zero()
-            || now.since(running.started) < threshold
-            || matches!(server.clients[self.client].kind, Kind::Replay)
-        {
+        if threshold.is_zero() || now.since(running.started) < threshold {
             return Ok(());
         }
         if running.busy_with.is_none() {

@@ -37,6 +37,8 @@ pub struct Aof {
     pub size: u64,
     pub size_after_rewrite: u64,
     pub late_syncs: u64,
+    /// `DEBUG AOF-FLUSH-SLEEP`.
+    pub flush_delay: Duration,
     was_in_trouble: bool,
 }
 
@@ -144,6 +146,9 @@ pub fn poll(server: &mut Server) {
     let (mark, syncing) = (mark(server), syncing(server));
     let aof = &mut server.persistence.aof;
     if let Some(log) = &mut aof.log {
+        if !aof.flush_delay.is_zero() && !log.buffer.is_empty() {
+            server.host.clock.sleep(aof.flush_delay);
+        }
         log.flush(&mut server.host, server.time.now, mark, syncing);
         aof.size += take(&mut log.new_bytes);
         aof.late_syncs += take(&mut log.late_syncs);

@@ -21,7 +21,7 @@ use crate::time::Moment;
 const FREE_FAILURES: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_secs(3600);
 /// Without a whole AOF nothing is safe, so a first rewrite is tried again soon.
-const FIRST_REWRITE_REST: Duration = Duration::from_secs(1);
+const LONGEST_FIRST_REST_SECONDS: u32 = 5;
 
 #[derive(Default)]
 pub struct Rewrites {
@@ -217,7 +217,7 @@ fn record_failure(server: &mut Server, cause: &str) {
             tracing::warn!("Repeated failures have triggered the limit on automatic rewrites: the next waits {rest:?}");
             rest
         }
-        _ => FIRST_REWRITE_REST,
+        _ => Duration::from_secs(aof.rewrites.failures_in_a_row.min(LONGEST_FIRST_REST_SECONDS).into()),
     };
     aof.rewrites.rest_until = server.time.now + rest;
 }

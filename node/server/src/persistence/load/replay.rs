@@ -74,6 +74,7 @@ impl Replay {
         }
         let Decoder::Commands(reader) = decoder else { return Ok(()) };
         reader.push(bytes);
+        let delay = crate::persistence::delay_per_key(server.config.key_load_delay);
         let bad_format = |error| format!("Bad file format reading the append only file {path:?}: {error}");
         while let Some(record) = reader.next_record().map_err(bad_format)? {
             match record {
@@ -92,6 +93,9 @@ impl Replay {
                     let (name, offset) = (command.name(), command.offset);
                     let place =
                         || format!("'{}' reading the append only file {path:?} at offset {offset}", printable(name));
+                    if !delay.is_zero() {
+                        server.host.clock.sleep(delay);
+                    }
                     let args: Vec<_> = command.words().collect();
                     let Err(error) = server.execute_internal(self.client, &args) else { continue };
                     if server.table.find(&args).is_none() {
