@@ -62,10 +62,15 @@ pub struct Session<'a> {
 
 impl Session<'_> {
     pub fn take(&mut self, group: &mut Group, id: StreamId, delivery: Delivery) {
-        group.assign(id, self.claimant.consumer, delivery);
         if let Some(activity) = group.activity_mut(self.claimant.consumer) {
             activity.active_ms = Some(self.now_ms);
         }
+        self.assign(group, id, delivery);
+    }
+
+    /// Like [`Self::take`], for an entry that is nothing new to the consumer.
+    pub fn assign(&mut self, group: &mut Group, id: StreamId, delivery: Delivery) {
+        group.assign(id, self.claimant.consumer, delivery);
         self.record_claim(group, id, delivery);
     }
 

@@ -153,7 +153,7 @@ fn deliver_again(session: &mut Session, group: &mut Group, log: &Log, after: Str
             continue;
         };
         let count = pending.delivery.count.saturating_add(1);
-        group.assign(id, consumer, Delivery { at_ms: session.now_ms, count });
+        session.assign(group, id, Delivery { at_ms: session.now_ms, count });
         reply_entry(session.reply, entry);
     }
 }

@@ -129,6 +129,9 @@ impl Server {
                 encoded => out.extend_from_slice(encoded),
             });
         }
+        if self.replication.is_replica() && !is_replaying && self.keyspace.dirty() != dirty {
+            crate::replication::note_own_write(self, request);
+        }
         if let Some(wait) = self.effects.wait.take() {
             self.block(request, *wait);
         }

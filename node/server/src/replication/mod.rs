@@ -17,7 +17,7 @@ use self::failover::Failover;
 use self::primary::Replicas;
 pub use self::primary::{flush_replica, unsent_bytes};
 use self::replica::Upstream;
-pub use self::replica::{Target, follow, promote};
+pub use self::replica::{Target, follow, note_own_write, promote};
 use self::stream::Stream;
 use self::wait::Waiters;
 pub use self::wait::{ask_for_acks, replicas_have_caught_up, report_lagging_replicas};

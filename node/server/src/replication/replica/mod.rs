@@ -1,6 +1,7 @@
 //! The replica's end: whom this node follows, and applying what that primary sends.
 
 mod link;
+mod own_keys;
 
 use std::mem;
 use std::time::Duration;
@@ -11,6 +12,8 @@ use slotwise_replication::{Handshake, Position, ReplOffset, Transfer};
 use slotwise_resp::encode_command;
 
 pub use self::link::handle_closed;
+use self::own_keys::OwnKeys;
+pub use self::own_keys::note_own_write;
 use super::{forget_history, primary};
 use crate::client::ClientFlags;
 use crate::time::Moment;
@@ -38,6 +41,7 @@ pub struct Upstream {
     down_since: Option<Moment>,
     attempts: link::Attempts,
     report: Report,
+    own_keys: OwnKeys,
 }
 
 pub enum Phase {
@@ -104,7 +108,8 @@ pub fn follow(server: &mut Server, target: Target) {
         link: None,
         open_unit: Vec::new(),
         has_synced: before.as_ref().is_some_and(Upstream::has_synced),
-        down_since: before.and_then(|before| before.down_since),
+        down_since: before.as_ref().and_then(Upstream::down_since),
+        own_keys: before.map(|before| before.own_keys).unwrap_or_default(),
         attempts: link::Attempts::default(),
         report: Report::default(),
     });
@@ -190,6 +195,11 @@ fn report(server: &mut Server) {
 }
 
 pub fn tick(server: &mut Server) {
+    own_keys::expire(server);
+    check_timeout(server);
+}
+
+fn check_timeout(server: &mut Server) {
     let Some(Upstream { link: Some(link), phase, .. }) = &server.replication.upstream else { return };
     let client = &server.clients[*link];
     if client.is(ClientFlags::UNREAD) || server.time.now.since(client.active_at) <= server.config.repl_timeout {
