@@ -103,7 +103,7 @@ impl Server {
                 cluster::finish(self);
                 self.host.network.stop_listening();
                 self.flush_clients();
-                tracing::warn!("Ready to exit, bye bye...");
+                tracing::warn!("slotwise-node is now ready to exit, bye bye...");
                 self.shutdown.stage = Stage::Exit { success: true };
             }
             Err(cause) => {
