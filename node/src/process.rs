@@ -116,6 +116,7 @@ impl Process for ThisProcess {
     }
 
     fn allocator_usage(&self) -> AllocatorUsage {
+        system::flush_allocator_cache();
         _ = epoch::advance();
         let [allocated_bytes, active_bytes, resident_bytes] =
             [stats::allocated::read(), stats::active::read(), stats::resident::read()].map(|it| it.unwrap_or(0) as u64);

@@ -70,6 +70,11 @@ pub fn decay_allocator() {
     control_allocator(c"arena.4096.decay");
 }
 
+/// Empties this thread's cache of free blocks, which jemalloc's statistics count as allocated.
+pub fn flush_allocator_cache() {
+    control_allocator(c"thread.tcache.flush");
+}
+
 /// In these names, arena 4096 means all of them.
 fn control_allocator(name: &std::ffi::CStr) {
     use std::ptr::null_mut;

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use crate::dict::Dict;
+use crate::expiry::LocalDeadlines;
 use crate::snapshot::{Preserved, Walk};
 use crate::{Event, Garbage, Journal, Layout, Listening, Stats, UsageTracking, Value};
 
@@ -26,6 +27,7 @@ pub(crate) struct Ledger {
     pub dirty: u64,
     pub stats: Stats,
     pub preserved: Preserved,
+    pub local_deadlines: LocalDeadlines,
     pub garbage: Vec<Garbage>,
     pub tracking: UsageTracking,
     pub rng: Rng,
@@ -39,6 +41,7 @@ impl Ledger {
             dirty: 0,
             stats: Stats::default(),
             preserved: Preserved::default(),
+            local_deadlines: LocalDeadlines::default(),
             garbage: Vec::new(),
             tracking: UsageTracking::default(),
             rng,

@@ -185,6 +185,7 @@ impl Db<'_> {
     pub fn open<'k>(&'k mut self, key: &'k [u8]) -> OpenKey<'k> {
         let (located, Access { now_ms, touch, expired, .. }) = (self.locate(key), self.access);
         let mut open = self.keyspace.open(self.index, key, located, now_ms);
+        open.is_local = expired == Expired::Hide;
         if expired != Expired::Keep {
             open.expire_if_due();
         }

@@ -194,6 +194,8 @@ impl Keyspace {
     /// SWAPDB. It is not journalled.
     pub fn swap(&mut self, first: usize, second: usize) {
         self.databases.swap(first, second);
+        let swapped = |db| if db == first || db == second { first + second - db } else { db };
+        self.ledger.local_deadlines.renumber(|db| Some(swapped(db)));
         self.ledger.dirty += 1;
     }
 
@@ -216,6 +218,7 @@ impl Keyspace {
     fn replace_database(&mut self, db: usize, new: Database) -> usize {
         let old = mem::replace(&mut self.databases[db], new);
         let keys = old.dict.len();
+        self.ledger.local_deadlines.renumber(|other| (other != db).then_some(other));
         match &mut self.snapshot {
             Some(snapshot) if old.walk.is_running() => snapshot.adopt(old),
             _ if old.dict.is_unused() => {}

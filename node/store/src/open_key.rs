@@ -29,6 +29,8 @@ pub struct OpenKey<'a> {
     located: Located,
     place: Option<Place>,
     now_ms: i64,
+    /// A replica's own client is writing, and not its primary.
+    pub(crate) is_local: bool,
 }
 
 impl Keyspace {
@@ -36,7 +38,7 @@ impl Keyspace {
     pub(crate) fn open<'a>(&'a mut self, db: usize, key: &'a [u8], located: Located, now_ms: i64) -> OpenKey<'a> {
         let database = &mut self.databases[db];
         let place = database.dict.find(&located, key);
-        OpenKey { database, ledger: &mut self.ledger, db, key, located, place, now_ms }
+        OpenKey { database, ledger: &mut self.ledger, db, key, located, place, now_ms, is_local: false }
     }
 }
 
@@ -96,6 +98,7 @@ impl<'a> OpenKey<'a> {
     /// Changes the expiry of a key that is there.
     pub fn set_expiry(&mut self, expires_at: Option<i64>, event: Event) {
         if let Some(place) = self.preserve() {
+            self.note_deadline(expires_at);
             self.database.dict.set_deadline(place, expires_at);
             self.changed(event, 1);
         }
@@ -125,6 +128,7 @@ impl<'a> OpenKey<'a> {
             ValueRef::String(string @ Str::Inline(_)) => Some(string.to_shared().into()),
             _ => None,
         };
+        self.note_deadline(None);
         self.place = None;
         let held = self.database.dict.remove(place);
         self.changed(event, 1);
@@ -181,6 +185,9 @@ impl<'a> OpenKey<'a> {
             Expiry::Keep => self.expires_at(),
             Expiry::At(deadline) => Some(deadline),
         };
+        if expiry != Expiry::Keep {
+            self.note_deadline(deadline);
+        }
         if let Some(place) = self.preserve() {
             let old = self.database.dict.overwrite(place, self.key, content, deadline);
             self.ledger.discard(old);
@@ -189,6 +196,19 @@ impl<'a> OpenKey<'a> {
             self.announce_new();
         }
         self.changed(event, 1);
+    }
+
+    /// Comes before the key's deadline is replaced.
+    #[inline]
+    fn note_deadline(&mut self, new: Option<i64>) {
+        if !self.ledger.local_deadlines.is_empty()
+            && let Some(old) = self.expires_at()
+        {
+            self.ledger.local_deadlines.remove(self.db, self.key, old);
+        }
+        if let Some(new) = new.filter(|_| self.is_local) {
+            self.ledger.local_deadlines.add(self.db, self.key, new);
+        }
     }
 
     fn insert(&mut self, content: Content<'_>, deadline: Option<i64>) {
@@ -230,6 +250,7 @@ impl<'a> OpenKey<'a> {
     /// Deletes the key, and leaves it to the caller to say why.
     pub(crate) fn unlink(&mut self) {
         if let Some(place) = self.preserve() {
+            self.note_deadline(None);
             self.place = None;
             let old = self.database.dict.remove(place);
             self.ledger.discard(old);

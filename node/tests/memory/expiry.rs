@@ -40,3 +40,16 @@ fn no_command_sees_an_expired_key_that_is_still_stored() {
     }
     assert_eq!(client.int("TTL k"), -1);
 }
+
+#[test]
+fn a_writable_replica_expires_its_own_keys_and_leaves_the_rest_to_its_primary() {
+    let primary = Server::start(NODE, "");
+    let replica = Server::start(NODE, &format!("--replicaof 127.0.0.1 {} --replica-read-only no", primary.port()));
+    replica.wait_in_sync_with(&primary);
+    primary.client().run_all(["DEBUG SET-ACTIVE-EXPIRE 0", "SET theirs x PXAT 1"]);
+    replica.wait_in_sync_with(&primary);
+    let mut client = replica.client();
+    client.run_all(["MULTI", "SET kept x PX 1", "PERSIST kept", "SET own x PX 1", "RENAME own renamed", "EXEC"]);
+    until("the replica's own key to expire", || client.info().int("expired_keys") == 1);
+    assert_eq!((client.int("DBSIZE"), client.texts("KEYS *")), (2, vec!["kept".to_owned()]));
+}

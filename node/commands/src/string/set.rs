@@ -101,7 +101,8 @@ fn set_with(call: &mut Call, value: &[u8], options: &SetOptions) -> Outcome {
         match expiry {
             Expiry::At(deadline) => {
                 open.announce(Event::EXPIRE);
-                if call.effects.propagating {
+                let is_absolute = matches!(options.lifetime, Some(Lifetime::Given(Time::UnixMillis, _)));
+                if call.effects.propagating && (options.get || !is_absolute) {
                     call.propagate(&[b"SET", key, value, b"PXAT", itoa::Buffer::new().format(deadline).as_bytes()]);
                 }
             }

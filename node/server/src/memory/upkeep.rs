@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use slotwise_store::Keyspace;
+
 use crate::Server;
 use crate::time::Moment;
 
@@ -79,12 +81,13 @@ fn run_slice(
 }
 
 fn expire(server: &mut Server) -> bool {
-    if server.memory.upkeep.leaves_expired_keys || !server.may_delete_keys() || server.persistence.is_loading() {
+    if server.memory.upkeep.leaves_expired_keys || server.pause.freezes_data() || server.persistence.is_loading() {
         return false;
     }
     server.time.catch_up();
     let (now_ms, effort) = (server.time.unix_ms, server.config.active_expire_effort as usize);
-    let progress = server.change_data(|keyspace| keyspace.expire_some(now_ms, EXPIRY_SLICE + 250 * (effort - 1)));
+    let expire = if server.replication.is_replica() { Keyspace::expire_local } else { Keyspace::expire_some };
+    let progress = server.change_data(|keyspace| expire(keyspace, now_ms, EXPIRY_SLICE + 250 * (effort - 1)));
 
     let stale_share = progress.expired as f64 / progress.examined.max(1) as f64;
     server.memory.upkeep.stale_share += (stale_share - server.memory.upkeep.stale_share) / 20.0;
