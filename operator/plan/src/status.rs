@@ -10,6 +10,9 @@ use crate::platform::{Error, MemberId, Process};
 use crate::step::Step;
 use crate::topology::{GOSSIP_PATIENCE, Topology};
 
+const NO_MAJORITY: &str = "; too few primaries are left to elect a replica, so if a worker is gone for good, \
+    delete its Node or taint it node.kubernetes.io/out-of-service";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
     /// One word, as conditions want it.
@@ -116,7 +119,9 @@ impl Judge<'_> {
         let silent = || members.iter().filter(|member| member.node.is_err());
         let cause = silent().find(|member| member.host.trouble.is_some()).or(silent().next());
         let cause = cause.map(|member| format!("; {}", self.ailment(member))).unwrap_or_default();
-        finding("SlotsUnserved", format!("no primary serves slots {}{cause}", abridge(&unserved)))
+        let stuck = !self.cluster.has_majority() && self.cluster.nodes.iter().any(|&node| self.cluster.is_heir(node));
+        let advice = if stuck { NO_MAJORITY } else { "" };
+        finding("SlotsUnserved", format!("no primary serves slots {}{cause}{advice}", abridge(&unserved)))
     }
 
     /// Members that are starting for the first time, or leaving, are no cause for alarm.

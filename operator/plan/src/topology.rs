@@ -7,6 +7,7 @@ use std::time::Duration;
 use slotwise_resp::{Slot, SlotSet};
 
 use crate::observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role};
+use crate::placement::{Seat, better_switch};
 use crate::platform::{Host, MemberId, Process, Request};
 
 /// How long gossip gets to settle a difference of opinion by itself.
@@ -115,6 +116,7 @@ impl<'a> Topology<'a> {
                 topology.leaders.insert(shard, leader);
             }
         }
+        topology.spread_new_leaders();
         topology
     }
 
@@ -208,8 +210,26 @@ impl<'a> Topology<'a> {
         let followed = primaries().find(|&primary| self.nodes_of(shard).any(|node| node.follows(primary)));
         // Choosing before all have started would put the primaries wherever pods start first.
         let complete = self.members_of(shard).all(|member| member.node.is_ok());
-        let neighbours = |node: &Node| self.leaders().filter(|leader| leader.host.worker == node.host.worker).count();
-        followed.or_else(|| primaries().filter(|_| complete).min_by_key(neighbours))
+        followed.or_else(|| primaries().next().filter(|_| complete))
+    }
+
+    /// Until a shard has slots or replicas, any of its members can lead it at no cost.
+    fn spread_new_leaders(&mut self) {
+        let seat = |holder: Node<'a>| {
+            let shard = || self.nodes_of(holder.member.shard);
+            let is_new = shard().all(|node| node.is_primary() && node.slots().is_empty());
+            Seat { holder, candidates: shard().filter(|_| is_new).collect() }
+        };
+        let mut seats: Vec<Seat> = self.leaders().map(seat).collect();
+        while let Some((index, leader)) = better_switch(&seats) {
+            seats[index].holder = leader;
+            self.leaders.insert(leader.member.shard, leader);
+        }
+    }
+
+    /// The primaries that answer could elect a replica.
+    pub fn has_majority(&self) -> bool {
+        self.owners().count() > self.missing.values().filter(|slots| !slots.is_empty()).count()
     }
 
     fn may_hold_data(&self, silent: &Member) -> bool {

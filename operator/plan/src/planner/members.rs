@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Planner;
+use crate::placement::{Seat, better_switch};
 use crate::platform::{Change, Host, MemberId, Request};
 use crate::step::{Action, Failover, Step};
 use crate::topology::{Node, wants_replacing};
@@ -75,18 +76,19 @@ impl<'a> Planner<'a> {
         })
     }
 
-    /// Every handover here makes the spread strictly more even, so they come to an end.
     pub(super) fn spread_primaries(self) -> Option<Step> {
         let cluster = self.cluster;
         if cluster.seen.steady_for < CALM || !self.is_whole() || self.has_slots_to_move() {
             return None;
         }
-        let crowd = |node: Node| cluster.owners().filter(|owner| owner.host.worker == node.host.worker).count();
-        cluster.owners().filter(|owner| !owner.host.pinned).find_map(|owner| {
-            let better = |heir: Node| crowd(heir) + 1 < crowd(owner) && !heir.host.outdated;
-            let step = self.hand_over(owner, better, "whose worker has more than its share of primaries")?;
-            Some(Step { reason: "SpreadingPrimaries", ..step })
-        })
+        let seat = |holder: Node<'a>| {
+            let heirs = cluster.replicas_in_sync(holder).filter(|heir| !holder.host.pinned && !heir.host.outdated);
+            Seat { holder, candidates: heirs.collect() }
+        };
+        let seats: Vec<Seat> = cluster.owners().map(seat).collect();
+        let (index, chosen) = better_switch(&seats)?;
+        let step = self.hand_over(seats[index].holder, |heir| heir == chosen, "to even out the workers' primaries")?;
+        Some(Step { reason: "SpreadingPrimaries", ..step })
     }
 
     /// Takes the lead away from `leader`. A shard with no replica gets one for the purpose.

@@ -17,8 +17,6 @@ impl Planner<'_> {
     /// primary may still take writes.
     pub(super) fn promote_heirs(self) -> Vec<Step> {
         let cluster = self.cluster;
-        let voters = cluster.owners().count();
-        let has_majority = voters > cluster.missing.values().filter(|slots| !slots.is_empty()).count();
         let promote = |shard| {
             let heirs = cluster.nodes_of(shard).filter(|&node| cluster.is_heir(node) && !node.is_stopping());
             let heir = heirs.max_by_key(|node| (node.state.replication_offset, node.state.keys))?;
@@ -26,7 +24,7 @@ impl Planner<'_> {
             let ended = |member: &Member| replaced(member) || member.host.process == Process::Ended;
             // With a majority the nodes elect by themselves, and are only spared the wait for one that cannot return.
             // Nobody votes for the replica of a primary without slots.
-            let electable = has_majority && !cluster.missing.get(heir.primary()?)?.is_empty();
+            let electable = cluster.has_majority() && !cluster.missing.get(heir.primary()?)?.is_empty();
             let (kind, why) = match electable {
                 true if cluster.members_of(shard).all(replaced) => (Failover::Force, "its primary is gone for good"),
                 false if cluster.members_of(shard).all(ended) => {

@@ -66,13 +66,13 @@ impl Planner<'_> {
     /// outrank the taker's new one, and the taker would drop the keys.
     fn can_give(self, giver: Node) -> bool {
         let shares_epoch = |other: Node| other != giver && other.myself().epoch == giver.myself().epoch;
-        !giver.is_stopping() && !self.cluster.primaries().any(shares_epoch)
+        giver.state.cluster_up && !giver.is_stopping() && !self.cluster.primaries().any(shares_epoch)
     }
 
     /// Keys wait for the replicas that are about to protect them, but not for one that is down.
     fn can_take(self, taker: Node) -> bool {
         let mut shard = self.cluster.nodes_of(taker.member.shard);
-        !taker.is_stopping() && shard.all(|node| node == taker || node.is_in_sync_with(taker))
+        taker.state.cluster_up && !taker.is_stopping() && shard.all(|node| node == taker || node.is_in_sync_with(taker))
     }
 
     /// The goal calls for slots to move, and nothing that a roll could change stands in the way.

@@ -208,6 +208,19 @@ fn crowded_primaries_are_spread_unless_the_user_chose_them() {
 }
 
 #[test]
+fn primary_makes_room_for_one_from_a_crowded_worker() {
+    let mut scene = Scene::settled(3, 1);
+    for (member, worker) in [("0-0", "a"), ("0-1", "b"), ("1-0", "a"), ("1-1", "b"), ("2-0", "b"), ("2-1", "c")] {
+        scene.host(member).worker = Some(worker.into());
+    }
+    scene.check(&["Handover by 2-1"]);
+    scene.fail_over("2-0", "2-1");
+    scene.check(&["Handover by 0-1"]);
+    scene.fail_over("0-0", "0-1");
+    scene.check(&[]);
+}
+
+#[test]
 fn only_directives_that_differ_are_set() {
     let mut scene = Scene::settled(1, 1);
     scene.goal.live_config = [("hz".into(), "20".into())].into();

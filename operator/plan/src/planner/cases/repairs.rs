@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use slotwise_resp::{Slot, SlotSet};
 
 use super::scene::{Scene, slots};
@@ -30,9 +32,18 @@ fn no_slot_is_assigned_while_a_silent_member_may_own_it() {
 
 #[test]
 fn new_primaries_start_on_different_workers() {
-    let mut scene = Scene::blank(2, 1);
-    scene.host("1-0").worker = scene.host("0-0").worker.clone();
-    scene.check(&["assign 0-8191 to 0-0", "assign 8192-16383 to 1-1"]);
+    let pairs = [["a", "b"], ["b", "c"], ["c", "a"]];
+    // Every order of the three pairs of workers, and every order within them.
+    for (order, flips) in [[0, 1, 2], [0, 2, 1]].into_iter().flat_map(|order| (0..8).map(move |flips| (order, flips))) {
+        let mut scene = Scene::blank(3, 1);
+        for member in &mut scene.seen.members {
+            let (shard, index) = (member.id.shard as usize, member.id.index as usize);
+            member.host.worker = Some(pairs[order[shard]][index ^ (flips >> shard & 1)].into());
+        }
+        let primaries: Vec<_> = scene.assess().shards.iter().filter_map(|shard| shard.primary).collect();
+        let leaders = scene.seen.members.iter().filter(|member| primaries.contains(&member.id));
+        assert_eq!(leaders.map(|member| &member.host.worker).collect::<BTreeSet<_>>().len(), 3);
+    }
 }
 
 #[test]

@@ -1,0 +1,113 @@
+//! The whole loop, on real nodes as local processes.
+
+mod mover;
+mod operator;
+
+use std::fs;
+
+use serde_json::json;
+use slotwise_resp::Slot;
+use slotwise_testkit::until;
+
+use operator::{Operator, is_ready};
+
+#[test]
+fn scales_out_and_in_under_writes_though_the_operator_is_killed_in_mid_move() {
+    let mut operator = Operator::start(json!({"shards": 2}));
+    let keys = operator.under_writes(|operator| {
+        let weights = json!([{"shard": 0, "weight": 8}, {"shard": 1, "weight": 8}]);
+        operator.change(json!({"shards": 3, "rebalance": {"weights": weights}}));
+        let ranges = operator.wait_ready().topology.remove(2).slot_ranges;
+        operator.change(json!({"shards": 2}));
+        let mut source = operator.node("demo-2-0");
+        let is_draining = |view: String| {
+            view.contains('[') || !view.lines().any(|line| line.contains("myself") && line.contains(&ranges))
+        };
+        until("the move to be under way", || is_draining(source.text("CLUSTER NODES")));
+        operator.kill();
+        operator.resume();
+        operator.wait_ready();
+    });
+    operator.assert_whole(&[8192, 8192], keys);
+}
+
+#[test]
+fn half_moved_and_unowned_slots_are_repaired() {
+    let mut operator = Operator::start(json!({"shards": 2, "replicasPerShard": 0}));
+    operator.load(300);
+    operator.kill();
+
+    let (mut first, mut second) = (operator.node("demo-0-0"), operator.node("demo-1-0"));
+    let [first_id, second_id] = [&mut first, &mut second].map(|node| node.text("CLUSTER MYID"));
+    let keys = (0..300).map(|key| format!("key:{key}"));
+    let mut ours = keys.map(|key| (Slot::of_key(key.as_bytes()), key)).filter(|(slot, _)| slot.index() < 8192);
+    let [(moved, key), (marked, _), (dropped, _)] = std::array::from_fn(|_| ours.next().unwrap());
+    let (address, password) = (operator.read("demo-1-0/address").replace(':', " "), operator.read("password"));
+    second.ok(format!("CLUSTER SETSLOT {moved} IMPORTING {first_id}"));
+    first.ok(format!("MIGRATE {address} {key} 0 5000 AUTH {password}"));
+    first.ok(format!("CLUSTER SETSLOT {marked} MIGRATING {second_id}"));
+    first.ok(format!("CLUSTER DELSLOTS {dropped}"));
+
+    operator.resume();
+    operator.assert_whole(&[8192, 8192], 300);
+}
+
+#[test]
+fn lost_majority_heals_and_a_lost_shard_waits_for_consent() {
+    let mut operator = Operator::start(json!({"shards": 2}));
+    operator.load(300);
+    operator.kill();
+    operator.destroy("demo-0-0");
+    operator.destroy("demo-1-0");
+    operator.resume();
+    operator.assert_whole(&[8192, 8192], 300);
+
+    let survivors = operator.node("demo-0-1").int("DBSIZE");
+    operator.kill();
+    operator.destroy("demo-1-0");
+    operator.destroy("demo-1-1");
+    operator.resume();
+    let status = operator.wait_for("an incident", |status| status.incident.is_some());
+    assert!(status.condition("Degraded").unwrap().message.contains("8192-16383"));
+    operator.change(json!({"recovery": {"acceptDataLoss": status.incident}}));
+    operator.assert_whole(&[8192, 8192], 0);
+    assert_eq!(operator.node("demo-0-1").int("DBSIZE"), survivors);
+}
+
+#[test]
+fn shard_without_replicas_is_rolled_and_replaced_under_writes() {
+    let mut operator = Operator::start(json!({"shards": 1, "replicasPerShard": 0, "storage": {"type": "Ephemeral"}}));
+    let keys = operator.under_writes(|operator| {
+        operator.change(json!({"resources": {"limits": {"memory": "512Mi"}}}));
+        operator.wait_ready();
+    });
+    operator.assert_whole(&[16384], keys);
+    assert_eq!(operator.node("demo-0-0").info().int("maxmemory"), 368 << 20);
+
+    let identity = operator.node("demo-0-0").text("CLUSTER MYID");
+    fs::write(operator.path("demo-0-0/replace"), "").unwrap();
+    operator.wait_for("the replacement to start", |status| !is_ready(status));
+    operator.assert_whole(&[16384], keys);
+    assert_ne!(operator.node("demo-0-0").text("CLUSTER MYID"), identity);
+}
+
+#[test]
+fn config_applies_live_and_a_stopped_cluster_finds_its_data() {
+    let mut operator = Operator::start(json!({"shards": 1}));
+    operator.load(300);
+    let pid = operator.read("demo-0-1/pid");
+    let policy = |operator: &Operator| operator.node("demo-0-1").texts("CONFIG GET maxmemory-policy").remove(1);
+
+    operator.change(json!({"config": {"maxmemory-policy": "allkeys-lru"}}));
+    operator.wait_ready();
+    operator.change(json!({"config": {"maxmemory-policy": "sometimes"}}));
+    operator.wait_for("a refusal", |status| status.condition("Degraded").unwrap().reason == "InvalidConfig");
+    assert_eq!(policy(&operator), "allkeys-lru");
+    operator.change(json!({"config": {}}));
+    operator.wait_ready();
+    assert_eq!((policy(&operator).as_str(), operator.read("demo-0-1/pid")), ("noeviction", pid));
+
+    operator.stop();
+    operator.resume();
+    operator.assert_whole(&[16384], 300);
+}
