@@ -35,8 +35,8 @@ fn a_reshard_finishes_though_the_operator_is_killed_in_the_middle() {
 
     story.change(Shape::new(3, 1), |cluster| {
         // Slow enough that the kill can't come too late.
-        cluster.apply(&json!({"shards": 3, "replicasPerShard": 1, "migration": {"maxBytesPerSecond": 20_000}}));
-        until_within(LONGEST_CHANGE, "the first slots to move", slots_of_new_shard);
+        cluster.apply(&json!({"shards": 3, "replicasPerShard": 1, "migration": {"maxBytesPerSecond": 50_000}}));
+        until_within(LONGEST_CHANGE, "the move to be well under way", || slots_of_new_shard() > Some(1000));
         KUBERNETES.kill_operator();
         let moved = until_within(LONGEST_CHANGE, "a count of the slots", slots_of_new_shard);
         assert!(moved < 5461, "the reshard was over before the kill");

@@ -22,7 +22,8 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
         "", "Undoes READONLY.", acl [CONNECTION];
 };
 
-const LONGEST_ASK_HOLD: Duration = Duration::from_millis(500);
+/// Long enough for a busy machine, and shorter than any common client timeout.
+const LONGEST_ASK_HOLD: Duration = Duration::from_millis(1500);
 
 /// Some clients learn of nodes only through their slots, and fail on an ASK that names a node with none. So when a move
 /// to a new shard opens, ASKs towards it wait a moment, in which its first moves normally finish and they become MOVED.

@@ -18,11 +18,11 @@ const MAX_OPEN_SLOTS: usize = 128;
 const MAX_OPEN_KEYS: u64 = 8192;
 
 /// Some clients (redis-py) fail on an ASK that names a node they do not know, and get to know a node only by a MOVED.
-/// Nodes hold back ASKs towards a shard without slots for half a second, so its first slots go over in one quick batch.
+/// Nodes hold back ASKs towards a shard without slots for a moment, so its first slots go over in one quick batch.
 /// Then comes a rest, in which busy clients meet it.
 const FIRST_SLOTS: usize = 128;
 const FIRST_KEYS: u64 = 2048;
-const INTRODUCTION_REST: Duration = Duration::from_secs(1);
+const INTRODUCTION_REST: Duration = Duration::from_secs(3);
 
 /// For the quieter clients, a shard owns this many slots for each that is open, so a MOVED likely comes first.
 const OWNED_FOR_EACH_OPEN: usize = 16;
