@@ -4,10 +4,12 @@ use slotwise_cluster::{History, PrimaryLink, Progress, ShardId, Timestamp, View}
 use slotwise_resp::{Slot, SlotSet};
 
 use crate::Server;
+use crate::time::Moment;
 
 #[derive(Default)]
 pub struct Reporter {
     last: Progress,
+    last_at: Moment,
     has_loaded: bool,
     /// The data is still what the start loaded. That is a whole copy even if the file gave no offset for it.
     is_from_file: bool,
@@ -33,13 +35,14 @@ pub(super) fn report(server: &mut Server) {
     if loaded && (link_is_up || is_primary && !view.recovering) {
         reporter.origin = Some(view.shard);
     }
-    let link = match (reporter.last.link, replication.link_down_since()) {
+    let since_last_report = time.now.since(std::mem::replace(&mut reporter.last_at, time.now));
+    let link = match reporter.last.link {
         _ if link_is_up => PrimaryLink::Up,
-        (PrimaryLink::Up, since) => {
-            let down_for_ms = time.now.since(since.unwrap_or(time.now)).as_millis() as u64;
-            PrimaryLink::DownSince(Timestamp(host.bus.now().0.saturating_sub(down_for_ms)))
+        // The data is as old as the last turn that saw the link up, however long this one has taken to notice.
+        PrimaryLink::Up => {
+            PrimaryLink::DownSince(Timestamp(host.bus.now().0.saturating_sub(since_last_report.as_millis() as u64)))
         }
-        (unchanged, _) => unchanged,
+        unchanged => unchanged,
     };
     let history = replication.history();
     let branch = history.branch_point();

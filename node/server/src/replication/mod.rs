@@ -96,11 +96,6 @@ impl Replication {
         self.upstream.as_ref().is_some_and(Upstream::is_streaming)
     }
 
-    /// `None` while the link is up, and if it never was.
-    pub fn link_down_since(&self) -> Option<Moment> {
-        self.upstream.as_ref()?.down_since()
-    }
-
     /// For a primary that has restarted, and whose replicas may have newer data than it would give them.
     pub fn set_refuse_psync(&mut self, refuses: bool) {
         self.refuses_psync = refuses;
