@@ -7,9 +7,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::io::tcp::socket2::TcpKeepalive;
 use redis::{AsyncConnectionConfig, IntoConnectionInfo, RedisConnectionInfo, RedisResult};
 use slotwise_plan::{Command, Error};
 use slotwise_resp::Value;
+
+const PROBE_EVERY: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Default)]
 pub struct Links {
@@ -61,7 +65,9 @@ async fn connect(to: SocketAddr, password: Option<&str>) -> RedisResult<Multiple
     if let Some(password) = password {
         settings = settings.set_password(password);
     }
-    let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
+    // A long MIGRATE is silent, and so is a lost worker. The kernel's probes tell the two apart within seconds.
+    let probes = TcpKeepalive::new().with_time(PROBE_EVERY).with_interval(PROBE_EVERY).with_retries(3);
+    let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(probes);
     let info =
         (to.ip().to_string(), to.port()).into_connection_info()?.set_redis_settings(settings).set_tcp_settings(tcp);
     let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);

@@ -11,7 +11,7 @@ use crate::platform::{Command, Error, MemberId, Platform, call};
 use crate::step::{Action, Failover};
 use crate::topology::{Node, Topology};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) async fn act(platform: &impl Platform, cluster: &Topology<'_>, action: &Action) -> Result<(), Error> {
     let node = |member: MemberId| cluster.node(member).ok_or_else(|| Error::new("the member does not answer"));

@@ -24,9 +24,9 @@ const KEYS_A_ROUND: usize = 16384;
 const MAX_KEYS_A_MIGRATE: usize = 512;
 
 /// How long the source waits for a sign of life from the target.
-const MIGRATE_IDLE_MS: u64 = 30_000;
-/// One round may carry a huge key.
-const ROUND_TIMEOUT: Duration = Duration::from_secs(300);
+const MIGRATE_IDLE_MS: u64 = 10_000;
+/// One round may carry a huge key, so it gets the time that all the source's data would take at this pace.
+const SLOWEST_BYTES_PER_SECOND: u64 = 2 << 20;
 
 pub(super) struct Mover<'a, P> {
     pub platform: &'a P,
@@ -115,7 +115,8 @@ impl<P: Platform> Mover<'_, P> {
     async fn exchange(&self, node: Node<'_>, mut commands: Vec<Command>) -> Result<(Vec<Value>, View), Error> {
         let carries_keys = commands.first().is_some_and(|command| command.name() == "MIGRATE");
         commands.push(Command::new("CLUSTER NODES"));
-        let timeout = if carries_keys { ROUND_TIMEOUT } else { TIMEOUT };
+        let bytes = if carries_keys { node.state.data_bytes } else { 0 };
+        let timeout = TIMEOUT + Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND);
         let mut replies = call(self.platform, node.address, &commands, timeout).await?;
         let view = View::parse(replies.pop().as_ref().and_then(Value::as_str).unwrap_or_default())?;
         if view.myself.id != *node.id() {
