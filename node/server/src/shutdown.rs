@@ -106,6 +106,7 @@ impl Server {
                 tracing::warn!("slotwise-node is now ready to exit, bye bye...");
                 self.shutdown.stage = Stage::Exit { success: true };
             }
+            Err(_) if self.shutdown.exit_code().is_some() => {}
             Err(cause) => {
                 tracing::warn!("Errors trying to shut down the server: {cause}");
                 self.abort_shutdown();
@@ -124,6 +125,7 @@ impl Server {
 fn poll(server: &mut Server) {
     server.handle_signals();
     if server.shutdown.stage == Stage::LeavingCluster
+        && !server.schedule.skips_ticks
         && (server.shutdown.flags.contains(ShutdownFlags::NOW) || cluster::leave(server))
     {
         server.await_replicas();

@@ -189,22 +189,33 @@ pub fn poll(server: &mut Server) {
 
 /// Takes the walk to its end before returning, without waiting for replicas.
 pub fn finish_now(server: &mut Server) {
-    while let Some(walk) = &server.persistence.feed.walk {
-        match &walk.output {
-            Output::File(draft) if draft.backlog_bytes() >= LEAD_BYTES => server.host.disk.drain(Lane::Bulk),
-            Output::Replicas(spool) if spool.memory_bytes() > spool::MEMORY_BUDGET_BYTES => {
-                if !spool.can_spill() {
-                    return cancel(server);
-                }
-                server.host.disk.drain(Lane::Spill);
-            }
-            _ => {}
-        }
-        advance(server, true, Duration::ZERO);
-    }
+    while step_now(server, Duration::ZERO) {}
 }
 
-fn key_delay(server: &Server) -> Duration {
+/// Does a slice, after waiting for the disk if it must. True if the walk goes on.
+pub fn step_now(server: &mut Server, key_delay: Duration) -> bool {
+    const LONGEST_SLEEP: Duration = Duration::from_millis(10);
+    let Some(walk) = &server.persistence.feed.walk else { return false };
+    if !key_delay.is_zero() {
+        server.host.clock.sleep(walk.paused_until.since(server.time.now).min(LONGEST_SLEEP));
+        server.time.refresh(&*server.host.clock);
+    }
+    match &walk.output {
+        Output::File(draft) if draft.backlog_bytes() >= LEAD_BYTES => server.host.disk.drain(Lane::Bulk),
+        Output::Replicas(spool) if spool.memory_bytes() > spool::MEMORY_BUDGET_BYTES => {
+            if spool.can_spill() {
+                server.host.disk.drain(Lane::Spill)
+            } else {
+                cancel(server)
+            }
+        }
+        _ => {}
+    }
+    advance(server, true, key_delay);
+    server.persistence.feed.walk.is_some()
+}
+
+pub fn key_delay(server: &Server) -> Duration {
     super::delay_per_key(server.config.rdb_key_save_delay)
 }
 

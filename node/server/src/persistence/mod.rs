@@ -202,10 +202,7 @@ pub fn flushed_all(server: &mut Server) {
     if server.config.save.is_empty() || server.persistence.loads.progress.is_some() {
         return;
     }
-    if server.persistence.can_snapshot() {
-        // It has been logged, and stops writes like any failed save.
-        let _ = save::now(server);
-    } else {
+    if !server.persistence.can_snapshot() || save::now(server).is_err() {
         server.persistence.saves.scheduled = true;
     }
 }

@@ -66,10 +66,15 @@ pub fn now(server: &mut Server) -> Result<(), String> {
     cancel(server);
     feed::finish_now(server);
     start(server, false);
-    feed::finish_now(server);
+    while feed::step_now(server, feed::key_delay(server)) {
+        // A second interrupt ends the process even in its last save.
+        server.handle_signals();
+        if server.shutdown.exit_code().is_some() {
+            cancel(server);
+        }
+    }
     server.host.disk.drain(Lane::Bulk);
-    poll(server);
-    server.persistence.saves.failure.clone().map_or(Ok(()), Err)
+    conclude(server).unwrap_or_else(|| Err("on an interrupt".to_owned()))
 }
 
 /// Stops a running save. That is not a failure, which would stop writes.
@@ -90,25 +95,29 @@ pub fn walk_ended(server: &mut Server, draft: Draft) {
 }
 
 pub fn poll(server: &mut Server) {
+    conclude(server);
+}
+
+/// The result of the running save, if it has just ended.
+fn conclude(server: &mut Server) -> Option<Result<(), String>> {
     let saves = &mut server.persistence.saves;
-    let Some(result) = saves.running.as_mut().and_then(|running| take_finished(&mut running.installing)) else {
-        return;
-    };
-    let Some(Running { changes, in_background, .. }) = saves.running.take() else { return };
-    if in_background {
-        saves.last_duration = Some(server.time.now.since(saves.last_attempt));
-    }
-    saves.failure = result.err();
-    match &saves.failure {
-        Some(cause) => tracing::warn!("Saving the DB failed {cause}"),
-        None => {
-            (saves.saved_changes, saves.saved_at_seconds) = (changes, server.time.unix_seconds());
+    let result = take_finished(&mut saves.running.as_mut()?.installing)?.map(drop);
+    let Running { changes, in_background, .. } = saves.running.take()?;
+    match &result {
+        Err(cause) => tracing::warn!("Saving the DB failed {cause}"),
+        Ok(()) => {
+            (saves.saved_changes, saves.saved_at_seconds, saves.failure) = (changes, server.time.unix_seconds(), None);
             tracing::info!("DB saved on disk");
-            if in_background {
-                tracing::info!("Background saving terminated with success");
-            }
         }
     }
+    // Whoever waits for a save hears of its failure. Only one that nobody would notice stops writes.
+    if in_background {
+        (saves.last_duration, saves.failure) = (Some(server.time.now.since(saves.last_attempt)), result.clone().err());
+        if result.is_ok() {
+            tracing::info!("Background saving terminated with success");
+        }
+    }
+    Some(result)
 }
 
 /// Starts a save that was asked for, or that a save point calls for.

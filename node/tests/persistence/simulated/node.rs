@@ -4,12 +4,14 @@ use std::cell::RefCell;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
+use slotwise_cluster::{Save, Shared, Timestamp};
 use slotwise_config::{Config, LogLevel, load_text};
 use slotwise_resp::{Value, encode_command};
 use slotwise_server::{
-    AllocatorUsage, ClientId, Clock, CpuUsage, Event, Host, Identity, Network, Peer, Process, Server, Signal,
+    AllocatorUsage, Bus, ClientId, Clock, CpuUsage, Event, Host, Identity, Network, Peer, Process, Server, Signal,
 };
 
 use super::disk::{Image, SimulatedDisk};
@@ -47,7 +49,13 @@ impl Node {
         let world = surroundings.0.clone();
         world.borrow_mut().connections.resize_with(2, Connection::default);
         let (clock, network) = (Box::new(surroundings.clone()), Box::new(surroundings.clone()));
-        let host = Host { clock, network, disk: Box::new(disk.clone()), process: Box::new(surroundings) };
+        let host = Host {
+            clock,
+            network,
+            bus: Box::new(NoBus),
+            disk: Box::new(disk.clone()),
+            process: Box::new(surroundings),
+        };
         let mut node = Node { server: Server::start(&load_text("test", config).unwrap(), host).unwrap(), world, disk };
         node.until_info("loading:0\r");
         node
@@ -163,6 +171,8 @@ impl Network for Surroundings {
         Ok(bytes.len())
     }
 
+    fn stop_listening(&mut self) {}
+
     fn set_nodelay(&mut self, _: ClientId, _: bool) {}
 
     fn close(&mut self, _: ClientId) {}
@@ -212,4 +222,27 @@ impl Process for Surroundings {
     fn resident_bytes(&self) -> u64 {
         0
     }
+}
+
+/// These nodes are in no cluster.
+struct NoBus;
+
+impl Bus for NoBus {
+    fn now(&self) -> Timestamp {
+        Timestamp::default()
+    }
+
+    fn open_nodes_conf(&mut self, _: &Config) -> io::Result<Vec<u8>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn save(&mut self, _: &Save) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn start(&mut self, _: &Config, _: u16, _: Arc<Shared>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn wake(&mut self) {}
 }
