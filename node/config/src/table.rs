@@ -142,8 +142,10 @@ directives! {
         Optional(Text(address)), alias("slave-announce-ip");
     "replica-announce-port" replica_announce_port: u16 = 0, PORT, alias("slave-announce-port");
     "replica-ignore-maxmemory" replica_ignore_maxmemory: bool = true, Own, alias("slave-ignore-maxmemory");
-    "replica-ignore-disk-write-errors" replica_ignore_disk_write_errors: bool = false, Own;
-    "replica-lazy-flush" replica_lazy_flush: bool = false, Own, alias("slave-lazy-flush");
+    "replica-ignore-disk-write-errors" replica_ignore_disk_write_errors: bool = false, Own,
+        no_effect("a replica always goes on following its primary when its own disk fails");
+    "replica-lazy-flush" replica_lazy_flush: bool = false, Own, alias("slave-lazy-flush"),
+        no_effect("the data that a full sync replaces is always freed in the background");
     "repl-diskless-sync" repl_diskless_sync: bool = true, Own;
     "repl-diskless-sync-delay" repl_diskless_sync_delay: Duration = secs(5), Seconds(0, INT);
     "repl-diskless-sync-max-replicas" repl_diskless_sync_max_replicas: usize = 0, Int(0, INT);
@@ -221,7 +223,8 @@ directives! {
     "hash-max-listpack-value" hash_max_listpack_value: usize = 64, Memory(0, SIZE), alias("hash-max-ziplist-value");
     /// Items a chunk if positive; -1 to -5 stand for 4 to 64 kB a chunk.
     "list-max-listpack-size" list_max_listpack_size: i32 = -2, SIGNED, alias("list-max-ziplist-size");
-    "list-compress-depth" list_compress_depth: usize = 0, Int(0, INT);
+    "list-compress-depth" list_compress_depth: usize = 0, Int(0, INT),
+        no_effect("the chunks of a list are never compressed");
     "set-max-intset-entries" set_max_intset_entries: usize = 512, COUNT;
     "set-max-listpack-entries" set_max_listpack_entries: usize = 128, COUNT;
     "set-max-listpack-value" set_max_listpack_value: usize = 64, COUNT;

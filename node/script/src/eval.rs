@@ -79,6 +79,11 @@ impl Scripts {
         self.cached.len()
     }
 
+    /// Collects a slice of what earlier runs left behind. To be called now and then.
+    pub fn tidy(&self) {
+        self.vm.iter().for_each(|vm| vm.tidy());
+    }
+
     /// The bytes of the VM's heap, which holds the compiled scripts.
     pub fn vm_bytes(&self) -> usize {
         self.vm.as_ref().map_or(0, |vm| vm.lua().used_memory())

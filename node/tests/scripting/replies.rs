@@ -1,6 +1,6 @@
 //! Replies that libraries in the field depend on to the byte.
 
-use slotwise_testkit::{Server, Value, command};
+use slotwise_testkit::{Server, Value, command, until};
 
 use crate::NODE;
 
@@ -60,6 +60,23 @@ fn a_script_that_runs_out_of_memory_fails_alone() {
         client.error("EVAL 'local t = {} while true do t[#t + 1] = {} end' 0").starts_with("ERR not enough memory")
     );
     assert_eq!(client.call("EVAL 'return 1' 0"), Value::Integer(1));
+}
+
+#[test]
+fn the_garbage_of_the_last_script_is_collected() {
+    let node = Server::start(NODE, "");
+    node.client().run(command!["EVAL", "local big = ('x'):rep(2 ^ 23)", 0]);
+    until("the VM is small again", || node.info().int("used_memory_lua") < 1 << 20);
+}
+
+#[test]
+fn a_call_with_too_many_arguments_does_not_run() {
+    let node = Server::start(NODE, "");
+    let mut client = node.client();
+    let script = "local t = {} for i = 1, ARGV[1] do t[i] = i end redis.call('rpush', 'k', unpack(t))";
+    assert!(client.error(command!["EVAL", script, 0, 7949]).contains("at most 7950 arguments"));
+    (7985..8005).for_each(|count| _ = client.error(command!["EVAL", script, 0, count]));
+    assert_eq!(client.int("EXISTS k"), 0);
 }
 
 #[test]

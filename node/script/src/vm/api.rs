@@ -12,6 +12,9 @@ use super::{Arguments, Dialect, define, registration};
 use crate::{Digest, Failure, Targets, convert};
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];
+/// Lua gives a native function 8,000 stack slots. Some must be left for the reply, or a command would run and its
+/// call still fail.
+const MOST_ARGUMENTS: usize = 7950;
 const LONGEST_LOG_MESSAGE: usize = 1024;
 
 /// What a library sees while it loads.
@@ -73,6 +76,11 @@ fn always(lua: &Lua) -> Result<Table> {
 fn prepare(args: &Arguments, bridge: &Bridge) -> std::result::Result<(), Failure> {
     if args.count() == 0 {
         return Err(Failure::other("Please specify at least one argument for this redis lib call"));
+    }
+    if args.count() > MOST_ARGUMENTS {
+        return Err(Failure::other(format_args!(
+            "a command from a script can have at most {MOST_ARGUMENTS} arguments"
+        )));
     }
     let mut command = bridge.command.borrow_mut();
     command.clear();

@@ -6,6 +6,7 @@ mod bridge;
 mod errors;
 mod registration;
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use mlua::chunk::ChunkMode;
@@ -21,6 +22,9 @@ use crate::{Failure, Host, Limits};
 
 /// About a millisecond of work.
 const INSTRUCTIONS_BETWEEN_POLLS: u32 = 100_000;
+
+/// Well under a millisecond of work.
+const COLLECTOR_STEPS_A_TIDY: usize = 200;
 
 /// Which of the two kinds of code a VM runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +53,8 @@ pub(crate) struct Vm {
     bridge: Rc<Bridge>,
     json_settings: JsonSettings,
     dialect: Dialect,
+    /// The heap's size after the last cycle of tidying; `None` once a cycle has gained nothing.
+    tidied_to: Cell<Option<usize>>,
     lua: Lua,
 }
 
@@ -79,7 +85,7 @@ impl Vm {
 
         let run = sandbox.get(if dialect == Dialect::Eval { "run_script" } else { "run_function" })?;
         let (environment, register) = (sandbox.get("environment")?, sandbox.get("run_library")?);
-        Ok(Vm { environment, run, register, bridge, json_settings, dialect, lua })
+        Ok(Vm { environment, run, register, bridge, json_settings, dialect, tidied_to: Cell::new(None), lua })
     }
 
     pub fn lua(&self) -> &Lua {
@@ -134,6 +140,7 @@ impl Vm {
         call: impl FnOnce() -> mlua::Result<(bool, Value)>,
     ) -> Result<Value, Uncaught> {
         self.json_settings.reset();
+        self.tidied_to.set(Some(usize::MAX));
         let outcome = self.apply(limits).and_then(|()| self.bridge.lend(&self.lua, host, call));
         let error = match outcome {
             Ok((true, value)) => return Ok(value),
@@ -144,6 +151,15 @@ impl Vm {
         let uncaught = self.bridge.uncaught.take().unwrap_or_else(|| Uncaught::new(&error, None));
         self.reclaim(limits);
         Err(uncaught)
+    }
+
+    /// Lua collects only as it allocates, so without this the garbage of the last script would stay for good.
+    pub fn tidy(&self) {
+        let Some(before) = self.tidied_to.get() else { return };
+        // One cycle is not enough: each only halves the buffer in which Lua joins strings.
+        if (0..COLLECTOR_STEPS_A_TIDY).any(|_| self.lua.gc_step().unwrap_or(true)) {
+            self.tidied_to.set(Some(self.lua.used_memory()).filter(|after| *after < before));
+        }
     }
 
     fn apply(&self, limits: Limits) -> mlua::Result<()> {

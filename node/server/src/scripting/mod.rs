@@ -18,7 +18,7 @@ use crate::dispatch::Request;
 use crate::info::{Info, Section};
 use crate::part::Part;
 
-pub const PART: Part = Part { commands: &[eval::COMMANDS, functions::COMMANDS], info, debug, ..Part::IDLE };
+pub const PART: Part = Part { commands: &[eval::COMMANDS, functions::COMMANDS], tick, info, debug, ..Part::IDLE };
 
 #[derive(Default)]
 pub struct Scripting {
@@ -111,6 +111,11 @@ pub fn flags_of(server: &Server, request: &Request) -> Flags {
 /// free it at once.
 fn is_flush_mode(args: &[&[u8]]) -> bool {
     args.len() <= 1 && args.iter().all(|mode| is(mode, "SYNC") || is(mode, "ASYNC"))
+}
+
+fn tick(server: &mut Server) {
+    server.scripting.scripts.tidy();
+    server.scripting.functions.tidy();
 }
 
 fn info(server: &Server, section: Section, info: &mut Info) {
