@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use slotwise_resp::number::{parse_f64, parse_i64};
 
 use crate::Error;
+use crate::long_double::LongDouble;
 
 #[inline]
 pub fn integer(arg: &[u8]) -> Result<i64, Error> {
@@ -59,7 +60,10 @@ impl Timeout {
 
     /// From seconds with a fraction, as BLPOP takes them.
     pub fn from_seconds(arg: &[u8], now_ms: i64) -> Result<Timeout, Error> {
-        let seconds = parse_f64(arg).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+        let beyond_a_double = || LongDouble::parse(arg).and_then(|_| loose_float(arg));
+        let seconds = parse_f64(arg)
+            .or_else(beyond_a_double)
+            .ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         Timeout::from_ms((seconds * 1000.0).ceil() as i64, now_ms)
     }
 

@@ -87,6 +87,13 @@ impl Dataset {
         self
     }
 
+    /// For a replica, which is not told when a consumer reads its own pending entries again.
+    pub fn without_delivery_counts(mut self) -> Dataset {
+        let items = self.0.values_mut().flat_map(|entry| &mut entry.items);
+        items.filter(|item| item.starts_with("pending ")).for_each(|item| item.truncate(item.rfind(' ').unwrap_or(0)));
+        self
+    }
+
     /// A line for each key that differs.
     pub fn differences(&self, other: &Dataset) -> Vec<String> {
         let names: BTreeSet<_> = self.0.keys().chain(other.0.keys()).collect();

@@ -67,7 +67,8 @@ pub fn python() -> PathBuf {
 #[track_caller]
 pub fn javascript() -> Command {
     let tools = cached("slotwise").into_iter().find(|tools| tools.join("javascript/installed").exists());
-    let tools = tools.expect("JavaScript's client libraries are missing: install them with `scripts/install javascript`");
+    let tools =
+        tools.expect("JavaScript's client libraries are missing: install them with `scripts/install javascript`");
     let mut node = Command::new(tools.join("nodejs/bin/node"));
     node.env("NODE_PATH", tools.join("javascript/node_modules"));
     node

@@ -2,6 +2,7 @@
 
 use std::mem::discriminant;
 
+use slotwise_resp::number::parse_i64;
 use slotwise_resp::words::quote;
 use slotwise_testkit::{Value, command};
 
@@ -12,13 +13,24 @@ use crate::pair::{Outcome, Pair, Side};
 /// Fields of XINFO that describe Redis's own data structure.
 const INTERNAL_FIELDS: [&str; 2] = ["radix-tree-keys", "radix-tree-nodes"];
 
+/// Scores that GEOADD can give, but for the corner of the map where small integers would crowd together.
+const PLACE_SCORES: std::ops::Range<f64> = 1e9..4.5e15;
+
 pub fn run(pair: &mut Pair, form: &Form, command: &Words) -> Result<(), String> {
     let Some(agreement) = promised_agreement(pair, form, command) else { return Ok(()) };
-    let (ours, redis) = match agreement {
+    if form.name().starts_with("sort") {
+        // Redis's SORT fails if the last float that any command read was out of range. This one is not.
+        pair.ask_redis(command!["GEORADIUS_RO", "no such key", 0, 0, 0, "m"]);
+    }
+    let (mut ours, redis) = match agreement {
         Agreement::Iteration(cursor) => pair.sides().map(|side| iterate(side, command.clone(), cursor)).into(),
         Agreement::Popped => pop(pair, command),
         _ => pair.run(command),
     };
+    // A BITFIELD whose writes all overflow can still grow its string. Redis tells nobody of that, not even replicas.
+    if form.name() == "bitfield" && leaves(&redis.value).contains(&&Value::Null) {
+        ours.events.retain(|event| redis.events.contains(event));
+    }
     let (a, b) = (&ours.value, &redis.value);
     let replies_agree = match agreement {
         _ if ours.bytes == redis.bytes => true,
@@ -56,6 +68,12 @@ fn promised_agreement(pair: &mut Pair, form: &Form, command: &Words) -> Option<A
         "smembers" if describe(&["OBJECT", "ENCODING"]) == "intset" => Some(Agreement::Bytes),
         // Redis lets this time to live overflow, and then expires the key.
         "restore" if has(&i64::MAX.to_string()) && !has("ABSTTL") => None,
+        // Redis cuts this index to 32 bits, and so sets an element that was not asked for.
+        "lset"
+            if command.get(2).and_then(|index| parse_i64(index)).is_some_and(|index| i32::try_from(index).is_err()) =>
+        {
+            None
+        }
         // Elements of equal weight have no order, nor has a set.
         "sort" | "sort_ro" if has("BY") => {
             let is_weighed =
@@ -68,12 +86,15 @@ fn promised_agreement(pair: &mut Pair, form: &Form, command: &Words) -> Option<A
         _ if name.starts_with("georadius") || name.starts_with("geosearch") => {
             let (scores, is_ordered) = (scores(pair, key), has("ASC") || has("DESC") || has("COUNT"));
             let are_distinct_places =
-                scores.is_sorted_by(|a, b| a < b) && scores.iter().all(|score| (1e9..4.5e15).contains(score));
+                scores.is_sorted_by(|a, b| a < b) && scores.iter().all(|score| PLACE_SCORES.contains(score));
             are_distinct_places.then_some(match () {
                 _ if has("ANY") => Agreement::Kind,
                 _ if is_ordered => Agreement::Bytes,
                 _ => Agreement::AnyOrder,
             })
+        }
+        "geopos" | "geohash" | "geodist" => {
+            scores(pair, key).iter().all(|score| PLACE_SCORES.contains(score)).then_some(Agreement::Bytes)
         }
         _ if name.contains("lex") || has("BYLEX") => {
             scores(pair, key).is_sorted_by(|a, b| a == b).then_some(form.agreement)

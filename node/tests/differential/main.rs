@@ -27,6 +27,7 @@ const TINY_LIMITS: &str = "--list-max-listpack-size 4 --hash-max-listpack-entrie
                            --set-max-intset-entries 6 --zset-max-listpack-entries 6 --stream-node-max-entries 3";
 
 const COMMANDS_A_FORM: usize = 40;
+const COMMANDS_A_DATA_CHECK: usize = 200;
 
 /// Runs the forms of some families, with a few of all the others among them.
 fn check(families: &[Family]) {
@@ -39,13 +40,16 @@ fn check(families: &[Family]) {
         for protocol in [Protocol::Resp2, Protocol::Resp3] {
             pair.set_protocol(protocol);
             let mut generator = Generator::new(seed * 100 + run * 10 + protocol as u64);
-            for _ in 0..forms.iter().map(|form| form.weight).sum::<usize>() * COMMANDS_A_FORM {
+            for step in 1..=forms.iter().map(|form| form.weight).sum::<usize>() * COMMANDS_A_FORM {
                 let pool = if generator.one_in(12) { &others } else { &forms };
                 let (form, command) = generator.command(pool, &mut pair);
                 if let Err(difference) = compare::run(&mut pair, form, &command) {
                     differences.entry(form.name()).or_insert(format!("{protocol:?} {limits:.28}\n{difference}"));
                     // One difference in the data would cause many more.
                     pair.flush();
+                }
+                if step % COMMANDS_A_DATA_CHECK == 0 {
+                    pair.assert_same_data();
                 }
             }
             pair.assert_same_data();

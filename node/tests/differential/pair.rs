@@ -83,11 +83,17 @@ fn may_block(command: &Words) -> bool {
 pub struct Pair {
     pub ours: Side,
     pub redis: Side,
+    /// A real Redis that follows ours, and so shows that what we propagate has the effect that the commands had.
+    replica: Server,
 }
 
 impl Pair {
     pub fn start(directives: &str) -> Pair {
-        Pair { ours: Side::start(NODE, directives), redis: Side::start(Peer::Redis72, directives) }
+        let (ours, redis) = (Side::start(NODE, directives), Side::start(Peer::Redis72, directives));
+        let follow = format!("{DIRECTIVES} {directives} --replicaof 127.0.0.1 {}", ours.server.port());
+        let replica = Server::start(Peer::Redis72, &follow);
+        replica.wait_in_sync_with(&ours.server);
+        Pair { ours, redis, replica }
     }
 
     pub fn sides(&mut self) -> [&mut Side; 2] {
@@ -116,7 +122,9 @@ impl Pair {
     }
 
     pub fn assert_same_data(&mut self) {
-        let [ours, redis] = self.sides().map(|side| Dataset::of(&side.server).without_expiry_times());
-        ours.assert_same(&redis);
+        self.replica.wait_in_sync_with(&self.ours.server);
+        let ours = Dataset::of(&self.ours.server);
+        ours.clone().without_delivery_counts().assert_same(&Dataset::of(&self.replica).without_delivery_counts());
+        ours.without_expiry_times().assert_same(&Dataset::of(&self.redis.server).without_expiry_times());
     }
 }

@@ -128,7 +128,8 @@ impl Shape {
         (across.map_or(2.0 * MAX_LONGITUDE, f64::to_degrees) + MARGIN, along.to_degrees() + MARGIN)
     }
 
-    /// A few ranges of scores, in order, that hold every point of the shape.
+    /// A few ranges of scores that hold every point of the shape. The center's comes first, so that a search that
+    /// stops early finds near points.
     pub fn covering_scores(self, center: Point) -> Vec<Range<u64>> {
         let (across, along) = self.reach(center);
         let cells = |middle: f64, reach: f64, max: f64| {
@@ -150,7 +151,10 @@ impl Shape {
         covering.sort_unstable();
         covering.dedup();
         let runs = covering.chunk_by(|cell, next| cell + 1 == *next);
-        runs.map(|run| run[0] << (2 * shift)..(run[0] + run.len() as u64) << (2 * shift)).collect()
+        let mut ranges: Vec<_> =
+            runs.map(|run| run[0] << (2 * shift)..(run[0] + run.len() as u64) << (2 * shift)).collect();
+        ranges.sort_by_key(|scores| !scores.contains(&center.score()));
+        ranges
     }
 }
 

@@ -114,7 +114,7 @@ fn lset(call: &mut Call) -> Outcome {
 
 fn lrem(call: &mut Call) -> Outcome {
     let (key, element, packing) = (call.arg(1), call.arg(3), call.packing());
-    let (end, max) = match args::integer_in(call.arg(2), -i64::MAX..=i64::MAX)? {
+    let (end, max) = match args::integer(call.arg(2))? {
         0 => (End::Front, usize::MAX),
         count => (if count > 0 { End::Front } else { End::Back }, count.unsigned_abs() as usize),
     };
