@@ -85,3 +85,14 @@ fn a_replica_evicts_only_what_its_primary_evicts() {
     assert_eq!(replica.info().int("evicted_keys"), 0);
     assert_same_data(&primary, &replica);
 }
+
+#[test]
+fn a_pipeline_of_big_replies_costs_its_client_and_not_the_keys() {
+    let server = Server::start(NODE, "--maxmemory-clients 1mb");
+    let (mut client, mut greedy) = (server.client(), server.client());
+    client.run_all((0..10).map(|number| command!["SETRANGE", number, 100_000, "x"]));
+    limit(&mut client, "allkeys-lru", 4_000_000);
+    greedy.write_raw("GET 1\r\n".repeat(200));
+    until("an eviction", || client.info().int("evicted_clients") + client.info().int("evicted_keys") > 0);
+    assert_eq!((client.info().int("evicted_clients"), client.int("DBSIZE")), (1, 10));
+}

@@ -102,7 +102,7 @@ impl Server {
             self.clients[id].input = input;
         }
         self.enforce_input_limit(id);
-        self.account_memory(id);
+        self.account_memory(id, 0);
     }
 
     fn consume_input(&mut self, id: ClientId, input: &[u8]) -> usize {
@@ -151,7 +151,7 @@ impl Server {
             replication::flush_replica(self, id);
         }
         self.enforce_output_limit(id, self.clients[id].output.unsent_bytes());
-        self.account_memory(id);
+        self.account_memory(id, 0);
     }
 
     /// Writes straight to the socket, and gives how much it took. When it is full, the client is flushed again as

@@ -47,10 +47,11 @@ impl Server {
     }
 
     /// Counts the client's memory anew, and keeps all clients together under `maxmemory-clients`.
-    pub(crate) fn account_memory(&mut self, id: ClientId) {
+    /// `lent_bytes` are those of its reply buffer, while a batch of commands has that.
+    pub(crate) fn account_memory(&mut self, id: ClientId, lent_bytes: usize) {
         /// A limit so low that no client could raise it again would lock everyone out.
         const LOWEST_LIMIT: u64 = 128 * 1024;
-        self.clients.count_memory(id);
+        self.clients.count_memory(id, lent_bytes);
         let limit = self.config.maxmemory_clients.bytes(self.config.maxmemory).map(|limit| limit.max(LOWEST_LIMIT));
         if let Some(limit) = limit.filter(|&limit| self.clients.memory_bytes() as u64 > limit) {
             self.evict_clients(limit as usize);
@@ -85,7 +86,7 @@ impl Server {
             self.clients.close(id, "idle for longer than `timeout`");
         }
         self.enforce_output_limit(id, self.clients[id].output.unsent_bytes());
-        self.account_memory(id);
+        self.account_memory(id, 0);
     }
 }
 

@@ -72,7 +72,7 @@ impl Clients {
         self.places[id.index()] = Some(Box::new(client));
         self.by_age.insert(id);
         self.last_number += 1;
-        self.count_memory(id);
+        self.count_memory(id, 0);
     }
 
     pub(super) fn remove(&mut self, id: ClientId) {
@@ -172,9 +172,9 @@ impl Clients {
         self.memory_bytes
     }
 
-    pub(super) fn count_memory(&mut self, id: ClientId) {
+    pub(super) fn count_memory(&mut self, id: ClientId, lent_bytes: usize) {
         let client = &mut self[id];
-        let bytes = client.memory_bytes();
+        let bytes = client.memory_bytes() + lent_bytes;
         let before = std::mem::replace(&mut client.counted_bytes, bytes);
         self.memory_bytes = self.memory_bytes + bytes - before;
     }

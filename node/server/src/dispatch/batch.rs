@@ -184,6 +184,7 @@ impl Server {
             self.conclude(id, reply, reply_start);
             if reply.len() > UNCHECKED_OUTPUT_BYTES {
                 self.enforce_output_limit(id, self.clients[id].output.unsent_of(reply.len()));
+                self.account_memory(id, reply.capacity());
             }
             if !self.clients[id].can_run() {
                 return false;
