@@ -96,3 +96,14 @@ fn a_pipeline_of_big_replies_costs_its_client_and_not_the_keys() {
     until("an eviction", || client.info().int("evicted_clients") + client.info().int("evicted_keys") > 0);
     assert_eq!((client.info().int("evicted_clients"), client.int("DBSIZE")), (1, 10));
 }
+
+#[test]
+fn no_key_is_evicted_for_the_buffer_of_a_client_that_has_been_closed() {
+    let server = Server::start(NODE, "--maxmemory-clients 1mb");
+    let (mut client, mut greedy) = (server.client(), server.client());
+    client.run_all(["CLIENT NO-EVICT on", "SETRANGE big 1000000 x"]);
+    limit(&mut client, "allkeys-lru", 4_000_000);
+    greedy.write_raw("MGET big big big big big big big big\r\n");
+    until("the client's eviction", || client.info().int("evicted_clients") == 1);
+    assert_eq!(client.int("DBSIZE"), 1);
+}

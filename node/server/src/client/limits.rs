@@ -60,7 +60,9 @@ impl Server {
 
     #[cold]
     fn evict_clients(&mut self, limit: usize) {
-        let may_go = |client: &&Client| matches!(client.kind, Kind::Normal) && !client.is(ClientFlags::NO_EVICT);
+        let may_go = |client: &&Client| {
+            matches!(client.kind, Kind::Normal) && !client.is(ClientFlags::NO_EVICT | ClientFlags::CLOSED)
+        };
         let mut by_size: Vec<_> = self.clients.iter().filter(may_go).map(|it| (it.counted_bytes, it.id)).collect();
         by_size.sort_unstable();
         let mut total: usize = by_size.iter().map(|(bytes, _)| bytes).sum();

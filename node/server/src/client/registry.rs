@@ -172,6 +172,12 @@ impl Clients {
         self.memory_bytes
     }
 
+    /// The part of that which is about to be freed.
+    #[inline]
+    pub fn closed_bytes(&self) -> usize {
+        self.to_reap.iter().map(|&id| self[id].counted_bytes).sum()
+    }
+
     pub(super) fn count_memory(&mut self, id: ClientId, lent_bytes: usize) {
         let client = &mut self[id];
         let bytes = client.memory_bytes() + lent_bytes;

@@ -65,7 +65,8 @@ fn explained_bytes(server: &Server) -> u64 {
 /// The bytes that count against `maxmemory`.
 #[inline]
 pub fn counted_bytes(server: &Server) -> u64 {
-    explained_bytes(server).saturating_add_signed(server.memory.gauge.unexplained_bytes.get())
+    let staying_bytes = explained_bytes(server) - server.clients.closed_bytes() as u64;
+    staying_bytes.saturating_add_signed(server.memory.gauge.unexplained_bytes.get())
 }
 
 pub fn measure_if_older_than(server: &Server, age: Duration) {

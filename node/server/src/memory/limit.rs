@@ -100,7 +100,15 @@ pub fn poll(server: &mut Server) {
 
 #[inline]
 fn is_over_limit(server: &Server) -> bool {
-    server.config.maxmemory != 0 && gauge::counted_bytes(server) > server.config.maxmemory
+    excess_bytes(server) > 0
+}
+
+#[inline]
+fn excess_bytes(server: &Server) -> u64 {
+    match server.config.maxmemory {
+        0 => 0,
+        limit => gauge::counted_bytes(server).saturating_sub(limit),
+    }
 }
 
 #[inline]
@@ -120,9 +128,11 @@ fn applies(server: &Server) -> bool {
 fn evict(server: &mut Server) -> State {
     gauge::measure_if_older_than(server, MAX_MEASUREMENT_AGE);
     let (started, samples, now_ms) = (server.time.now, server.config.maxmemory_samples, server.time.unix_ms);
-    let mut evicted = 0;
+    // The goal is fixed now: telling clients of evictions takes memory, which must not call for ever more of them.
+    let (excess_bytes, mut evicted) = (excess_bytes(server), 0);
+    let goal_bytes = server.keyspace.used_bytes() as i64 - excess_bytes as i64;
     let state = loop {
-        if !is_over_limit(server) {
+        if server.keyspace.used_bytes() as i64 <= goal_bytes {
             break State::Within;
         }
         let Some((candidates, rank)) = victims(server.config.maxmemory_policy) else { break State::Exhausted };
@@ -135,7 +145,6 @@ fn evict(server: &mut Server) -> State {
             if elapsed > time_allowed(server.config.maxmemory_eviction_tenacity) {
                 break State::Evicting;
             }
-            gauge::measure_if_older_than(server, MAX_MEASUREMENT_AGE);
         }
     };
     if evicted > 0 {
