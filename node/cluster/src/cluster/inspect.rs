@@ -69,6 +69,10 @@ impl Cluster {
         self.nodes.values().filter(move |node| node.primary() == Some(primary))
     }
 
+    pub fn current_epoch(&self) -> Epoch {
+        self.current_epoch
+    }
+
     pub fn slot_map(&self) -> &SlotMap {
         &self.slots
     }

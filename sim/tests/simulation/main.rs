@@ -1,0 +1,3 @@
+//! Scenarios on the simulator. A failure names its seed; `SIM_SEED=n` with `--nocapture` replays it with the logs.
+
+mod cluster;
