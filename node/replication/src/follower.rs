@@ -75,7 +75,8 @@ impl Follower {
     /// The socket took `bytes` more of a stream that has reached `end`.
     pub fn handle_sent(&mut self, bytes: usize, end: ReplOffset) {
         self.sent += bytes;
-        self.catching_up &= self.sent < end;
+        // Until its first acknowledgement it is loading, and what it has been sent says nothing of its pace.
+        self.catching_up &= self.sent < end || self.acknowledged.is_none();
     }
 
     /// A replica can't have what it was never sent, and `WAIT` must not believe one that says so.
@@ -119,10 +120,13 @@ mod tests {
     }
 
     #[test]
-    fn limit_applies_only_once_the_replica_has_caught_up() {
+    fn limit_applies_only_once_the_replica_has_loaded_and_caught_up() {
         let mut follower = Follower::new(ReplOffset::ZERO, 0);
         assert!(!follower.is_over_limit(LIMIT, ReplOffset(5000), 0));
-        follower.handle_sent(5000, ReplOffset(5000));
+        follower.handle_sent(1000, ReplOffset(1000));
+        assert!(!follower.is_over_limit(LIMIT, ReplOffset(5000), 0));
+        follower.handle_ack(ReplOffset::ZERO, None, 0);
+        follower.handle_sent(4000, ReplOffset(5000));
         assert!(follower.is_over_limit(LIMIT, ReplOffset(5200), 0));
     }
 

@@ -42,6 +42,29 @@ fn sync_ends_in_bounded_memory_though_writes_far_exceed_the_buffer_limit() {
 }
 
 #[test]
+fn replica_that_is_slower_than_the_writers_still_gains_on_them() {
+    let primary = Server::start(NODE, SMALL_LIMIT);
+    let mut link = primary.client();
+    assert!(link.text("PSYNC ? -1").starts_with("FULLRESYNC"));
+    wait_for(&primary, "rdb_bgsave_in_progress", "0");
+    let mut writer = primary.client();
+    overwrite(&mut writer, 1, 40);
+    let (mut observer, mut received) = (primary.client(), 0);
+    meanwhile(
+        |round| overwrite(&mut writer, round, 1),
+        || {
+            // A round trip for each small read makes this end the slower one on any machine.
+            while observer.info().int("master_repl_offset") - received > 30 << 20 {
+                assert!(received < 200 << 20, "the gap does not close");
+                link.send("REPLCONF ACK 0");
+                received += link.read_raw(64 * 1024).len() as i64;
+            }
+            drop(link);
+        },
+    );
+}
+
+#[test]
 fn value_larger_than_the_buffer_limit_reaches_a_replica_that_stays() {
     let primary = Server::start(NODE, SMALL_LIMIT);
     let replica = replica_of(&primary, "");

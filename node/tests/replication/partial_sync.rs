@@ -88,6 +88,21 @@ fn replica_beyond_the_backlog_gets_a_full_sync() {
 }
 
 #[test]
+fn replica_that_missed_a_flush_does_not_continue_from_the_file_that_the_flush_saved() {
+    let mut primary = Server::start(NODE, "--save 3600 1 --repl-ping-replica-period 3600");
+    primary.client().ok("SET a 1");
+    let proxy = Proxy::to(primary.address());
+    let replica = follower(NODE, proxy.port(), "");
+    replica.wait_in_sync_with(&primary);
+    proxy.cut();
+    wait_for(&primary, "connected_slaves", "0");
+    primary.client().ok("FLUSHALL");
+    primary.restart();
+    proxy.heal();
+    assert_converges(&primary, &replica);
+}
+
+#[test]
 fn transaction_cut_in_half_is_applied_once() {
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let replica = follower(NODE, listener.local_addr().unwrap().port(), "");

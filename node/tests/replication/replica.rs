@@ -83,6 +83,19 @@ fn blocked_clients_of_a_demoted_primary_are_released() {
 }
 
 #[test]
+fn paused_replica_leaves_the_stream_with_its_primary() {
+    let primary = Server::start(NODE, "");
+    let replica = replica_of(&primary, "");
+    replica.client().ok("CLIENT PAUSE 600000 WRITE");
+    writes::overwrite(&mut primary.client(), 1, 60);
+    until("the replica to fill its buffer", || replica.info().int("slave_read_repl_offset") > 8 << 20);
+    assert!(primary.info().int("mem_total_replication_buffers") > 10 << 20);
+    replica.client().ok("CLIENT UNPAUSE");
+    assert_converges(&primary, &replica);
+    assert_eq!(syncs(&primary), (1, 0));
+}
+
+#[test]
 fn silent_link_is_given_up_and_made_again() {
     let primary = Server::start(NODE, "--repl-ping-replica-period 1");
     let proxy = Proxy::to(primary.address());

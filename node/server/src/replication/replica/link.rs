@@ -14,6 +14,7 @@ use crate::{ClientId, Server, persistence};
 const QUICK_RETRY: Duration = Duration::from_millis(100);
 const QUICK_RETRIES: u32 = 50;
 const SLOW_RETRY: Duration = Duration::from_secs(1);
+const MAX_HELD_INPUT_BYTES: usize = 8 << 20;
 
 /// The failures since the link was last up.
 #[derive(Default)]
@@ -30,7 +31,19 @@ pub fn poll(server: &mut Server) {
         // Until the files are loaded, there is no knowing where to continue from.
         Phase::Idle { .. } if !server.persistence.is_loading() => dial(server),
         Phase::Transfer(..) | Phase::Loading(_) => poll_full_sync(server),
+        Phase::Streaming => limit_held_input(server),
         _ => {}
+    }
+}
+
+/// While a pause or a slow disk holds the primary's commands up, they wait with the primary, which has limits for that.
+fn limit_held_input(server: &mut Server) {
+    let Some(link) = server.replication.upstream.as_ref().and_then(|upstream| upstream.link) else { return };
+    let client = &mut server.clients[link];
+    if client.parked.is_some() && client.input.len() > MAX_HELD_INPUT_BYTES {
+        client.flags.insert(ClientFlags::UNREAD);
+    } else {
+        read_on(server, link);
     }
 }
 
