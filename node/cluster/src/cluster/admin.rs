@@ -10,6 +10,7 @@ use super::Cluster;
 use super::handover::Step;
 use super::membership::BAN;
 use super::ownership::Arrival;
+use crate::wire::Condition;
 use crate::{Epoch, Move, Node, NodeId, Ports, Role, ShardId, Timestamp};
 
 /// Displays as Redis's text for the error, which tools match on.
@@ -277,7 +278,8 @@ impl Cluster {
 
     pub fn failover(&mut self, mode: FailoverMode, now: Timestamp) -> Result<(), AdminError> {
         if self.me().is_primary() {
-            return Err(AdminError::FailoverOnPrimary);
+            let is_done = mode != FailoverMode::Coordinated && self.has_just_replaced_lost_primary(now);
+            return if is_done { Ok(()) } else { Err(AdminError::FailoverOnPrimary) };
         }
         let primary = self.my_primary().ok_or(AdminError::PrimaryUnknown)?;
         if mode == FailoverMode::Coordinated && (primary.has_failed() || self.link_to(primary.id).is_none()) {
@@ -296,6 +298,14 @@ impl Cluster {
             }
         });
         Ok(())
+    }
+
+    /// A script that stops a primary and then forces its replica in counts on Redis's node timeout between the two.
+    /// It must not fail because the replica was quicker.
+    fn has_just_replaced_lost_primary(&self, now: Timestamp) -> bool {
+        let is_lost = |node: &Node| !node.is_healthy() || node.says(Condition::LEAVING);
+        self.predecessor
+            .is_some_and(|(id, at)| now.since(at) <= self.settings.node_timeout && self.node(id).is_some_and(is_lost))
     }
 
     /// Leaves the cluster, as an empty primary. A hard reset also takes a new id and starts the epochs again.

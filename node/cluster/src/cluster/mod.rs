@@ -76,6 +76,8 @@ pub struct Cluster {
     serving: serving::Serving,
     view_changed: bool,
 
+    /// The primary that this node last replaced, and when.
+    predecessor: Option<(NodeId, Timestamp)>,
     candidacy: Option<election::Candidacy>,
     handover: Option<handover::Handover>,
     departure: Option<handover::Departure>,
@@ -127,6 +129,7 @@ impl Cluster {
             turned: false,
             serving: serving::Serving::default(),
             view_changed: true,
+            predecessor: None,
             candidacy: None,
             handover: None,
             departure: None,

@@ -279,6 +279,7 @@ impl Cluster {
 
     /// Makes this replica the primary of its shard, under an epoch that is its alone.
     pub(super) fn promote(&mut self, epoch: Epoch) {
+        self.predecessor = Some((self.shard_primary().id, self.now));
         let inherited = self.slots.slots_of(self.shard_primary().id).clone();
         let me = self.me_mut();
         (me.role, me.config_epoch, me.wants_replicas) = (Role::Primary, epoch, true);

@@ -84,6 +84,17 @@ fn no_replica_is_elected_without_a_majority() {
 }
 
 #[test]
+fn forcing_a_replica_in_succeeds_for_a_while_after_it_got_there_by_itself() {
+    let mut net = Network::cluster(3, 1);
+    let force = |net: &mut Network, index| net.on(index, |node, now| node.failover(FailoverMode::Force, now));
+    net.kill(0);
+    net.until("the replica leads", |net| net.is_primary(3));
+    assert_eq!((force(&mut net, 3), force(&mut net, 1)), (Ok(()), Err(AdminError::FailoverOnPrimary)));
+    net.run(TIMEOUT_MS + 100);
+    assert_eq!(force(&mut net, 3), Err(AdminError::FailoverOnPrimary));
+}
+
+#[test]
 fn replica_with_the_most_data_wins() {
     for (behind, ahead) in [(3, 6), (6, 3)] {
         let mut net = Network::cluster(3, 2);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use slotwise_cluster::{Access, NodeId, Presence, Refusal as Elsewhere};
-use slotwise_commands::{Error, Find, Flags, KeyFlags, KeySpec, Outcome, Spec, commands};
+use slotwise_commands::{Error, Flags, KeyFlags, Outcome, Spec, commands};
 use slotwise_resp::Slot;
 
 use super::ClusterMode;
@@ -64,10 +64,8 @@ pub(super) fn release_held_asks(server: &mut Server) {
 /// `flags` are the command's; for EXEC or a script, those of what it will run.
 #[inline]
 pub fn route(server: &Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
-    let spec = &request.command.spec;
     if let (Some(mode), Some((_, located))) = (&server.cluster, &request.located)
-        && matches!(spec.keys, [KeySpec { find: Find::Range { last: 0, .. }, .. }])
-        && spec.key_finder.is_none()
+        && request.command.has_one_key
         && mode.view.serves(located.slot())
     {
         return Ok(());
