@@ -28,7 +28,11 @@ impl Connection {
     pub fn send(&self, args: &[impl AsRef<[u8]>]) {
         let mut bytes = Vec::new();
         encode_command(&mut bytes, args);
-        self.world.net.write(self.socket, &bytes);
+        self.send_bytes(&bytes);
+    }
+
+    pub fn send_bytes(&self, bytes: &[u8]) {
+        self.world.net.write(self.socket, bytes);
     }
 
     /// The next reply. After an `Err` the connection is of no more use.

@@ -39,7 +39,7 @@ pub struct State {
     /// The power fails before the operation that brings this to zero.
     pub operations_left: Option<u32>,
     /// Taken at the power cut. The disk goes on working, but nothing after that counts.
-    pub image: Option<Image>,
+    image: Option<Image>,
     pub fails_syncs: bool,
     pub is_stalled: bool,
 }
@@ -63,7 +63,15 @@ fn directory_of(path: &Path) -> &Path {
 }
 
 impl State {
+    pub fn has_power(&self) -> bool {
+        self.image.is_none()
+    }
+
+    /// Cuts the power now, unless it is cut already, and gives what is left on the disk.
     pub fn cut_power(&mut self) -> Image {
+        if let Some(image) = self.image.take() {
+            return image;
+        }
         let mut names = self.durable_names.clone();
         self.unsynced_names.iter().filter(|_| self.rng.bool()).for_each(|change| apply(&mut names, change));
         let is_reachable = |path: &Path| directory_of(path) == Path::new(".") || names.contains_key(directory_of(path));

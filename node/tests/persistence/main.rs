@@ -1,4 +1,4 @@
-//! Persistence, on real processes and files, beside real Redis; and on a simulated disk for what only that can do.
+//! Persistence, on real processes and files, beside real Redis. Power cuts are in the simulator's tests.
 
 mod append_only;
 mod crashes;
@@ -7,7 +7,6 @@ mod data;
 mod full_disk;
 mod full_sync;
 mod peers;
-mod simulated;
 mod snapshots;
 
 use slotwise_testkit::{Server, until};

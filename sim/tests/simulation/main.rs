@@ -1,3 +1,5 @@
 //! Scenarios on the simulator. A failure names its seed; `SIM_SEED=n` with `--nocapture` replays it with the logs.
 
+mod allocations;
 mod cluster;
+mod disk;
