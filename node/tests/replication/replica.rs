@@ -23,6 +23,19 @@ fn writable_replica_expires_its_own_keys_and_leaves_the_primarys() {
 }
 
 #[test]
+fn failed_command_from_the_primary_ends_only_a_read_only_replica_that_is_set_to_panic() {
+    let primary = Server::start(NODE, "");
+    let mut strict = replica_of(&primary, "--propagation-error-behavior panic");
+    let tolerant = ["", "--propagation-error-behavior panic --replica-read-only no"].map(|it| replica_of(&primary, it));
+    primary.client().run_all(["DEBUG REPLICATE NO-SUCH-COMMAND", "SET a 1"]);
+    assert!(!strict.wait_for_exit().success());
+    for replica in &tolerant {
+        assert_converges(&primary, replica);
+        assert_eq!(replica.info().int("unexpected_error_replies"), 1);
+    }
+}
+
+#[test]
 fn replica_that_may_not_be_stale_refuses_reads_while_cut_off() {
     let mut primary = Server::start(NODE, "");
     let replica = replica_of(&primary, "--replica-serve-stale-data no");

@@ -144,9 +144,11 @@ fn kill(server: &mut Server, request: &mut Request) -> Outcome {
     let victims: Vec<_> = picked.filter(|&id| !(filter.spares_caller && id == request.client)).collect();
     for &id in &victims {
         if id == request.client {
-            server.clients.close_after_reply(id)
+            server.clients.close_after_reply(id);
         } else {
-            server.clients.close(id, "CLIENT KILL")
+            server.clients.close(id, "CLIENT KILL");
+            // The other end learns of it now, however long the rest of this turn takes.
+            server.host.network.close(id);
         }
     }
     match victims.len() {

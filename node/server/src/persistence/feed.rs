@@ -233,6 +233,7 @@ fn advance(server: &mut Server, hurry: bool, key_delay: Duration) {
 
     let _ = keyspace.drain_preserved(|entry| {
         walk.encoder.add(entry);
+        walk.paused_until = walk.paused_until + key_delay;
         ControlFlow::Continue(())
     });
     let is_paused = !key_delay.is_zero() && now < walk.paused_until;

@@ -166,8 +166,8 @@ pub fn ask_for_acks(server: &mut Server) {
 
 /// Those that could still report having everything, and have not.
 fn lagging(server: &Server) -> impl Iterator<Item = &Replica> {
-    let replicas = server.replication.replicas.iter();
-    replicas.filter(|replica| replica.acknowledges() && !replica.has_applied(server.replication.offset()))
+    let (replicas, end) = (server.replication.replicas.iter(), server.replication.offset());
+    replicas.filter(move |replica| replica.acknowledges() && replica.progress.acknowledged().unwrap_or_default() < end)
 }
 
 pub fn replicas_have_caught_up(server: &Server) -> bool {
