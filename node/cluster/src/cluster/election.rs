@@ -56,7 +56,7 @@ impl Cluster {
 
     fn is_copy_recent(&self) -> bool {
         let settings = &self.settings;
-        // The first timeout is the time that it takes to notice the failure.
+        // On top of the factor: a timeout to notice the failure, and the quiet between two of the primary's pings.
         let limit =
             settings.timeouts(settings.validity_factor.saturating_add(1)).saturating_add(settings.repl_ping_period);
         match self.progress.link {

@@ -9,7 +9,8 @@ use crate::time::Moment;
 #[derive(Default)]
 pub struct Reporter {
     last: Progress,
-    last_at: Moment,
+    /// When the primary's stream last moved the offset, as its pings do too.
+    fed_at: Moment,
     has_loaded: bool,
     /// The data is still what the start loaded. That is a whole copy even if the file gave no offset for it.
     is_from_file: bool,
@@ -35,12 +36,15 @@ pub(super) fn report(server: &mut Server) {
     if loaded && (link_is_up || is_primary && !view.recovering) {
         reporter.origin = Some(view.shard);
     }
-    let since_last_report = time.now.since(std::mem::replace(&mut reporter.last_at, time.now));
+    if link_is_up && (reporter.last.link, reporter.last.offset) != (PrimaryLink::Up, replication.offset().0) {
+        reporter.fed_at = time.now;
+    }
     let link = match reporter.last.link {
         _ if link_is_up => PrimaryLink::Up,
-        // The data is as old as the last turn that saw the link up, however long this one has taken to notice.
+        // A busy node notices a broken link late, so the copy's age counts from the last thing that came over it.
         PrimaryLink::Up => {
-            PrimaryLink::DownSince(Timestamp(host.bus.now().0.saturating_sub(since_last_report.as_millis() as u64)))
+            let age_ms = time.now.since(reporter.fed_at).as_millis() as u64;
+            PrimaryLink::DownSince(Timestamp(host.bus.now().0.saturating_sub(age_ms)))
         }
         unchanged => unchanged,
     };
