@@ -78,7 +78,8 @@ fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>,
     Host {
         incarnation: pod.uid().unwrap_or_default(),
         process: process(pod, worker),
-        address: ip.map(|ip| SocketAddr::new(ip, names::CLIENT_PORT)),
+        // The addresses of a worker that is gone may be another's by now.
+        address: ip.filter(|_| !has_lost_worker(pod, worker)).map(|ip| SocketAddr::new(ip, names::CLIENT_PORT)),
         worker: worker_name(pod).map(str::to_owned),
         outdated: !leaving && annotation(names::REVISION_ANNOTATION) != Some(revision),
         stranded: false,
@@ -104,16 +105,20 @@ pub fn is_overdue(pod: &Pod) -> bool {
 }
 
 /// A worker that is merely not ready proves nothing: its pods may be running behind a partition.
-fn process(pod: &Pod, worker: Option<&Node>) -> Process {
+fn has_lost_worker(pod: &Pod, worker: Option<&Node>) -> bool {
     let out_of_service = |worker: &Node| {
         worker.spec.iter().flat_map(|spec| spec.taints.iter().flatten()).any(|taint| taint.key == OUT_OF_SERVICE_TAINT)
     };
+    worker_name(pod).is_some() && worker.is_none_or(out_of_service)
+}
+
+fn process(pod: &Pod, worker: Option<&Node>) -> Process {
     let state = container(pod).and_then(|container| container.state.as_ref());
     let has_run = container(pod)
         .and_then(|container| container.last_state.as_ref())
         .is_some_and(|last| last.terminated.is_some());
     match state {
-        _ if worker_name(pod).is_some() && worker.is_none_or(out_of_service) => Process::Ended,
+        _ if has_lost_worker(pod, worker) => Process::Ended,
         Some(state) if state.running.is_some() && pod.metadata.deletion_timestamp.is_some() => Process::Stopping,
         Some(state) if state.running.is_some() => Process::Running,
         Some(state) if state.terminated.is_some() || has_run => Process::Ended,

@@ -1,5 +1,7 @@
 //! Reads the platform, and every node's own view, into one plain value.
 
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::collections::BTreeMap;
@@ -12,7 +14,7 @@ use slotwise_resp::{SlotSet, Value};
 pub use view::{NodeId, Peer, Role, View};
 
 use crate::goal::Goal;
-use crate::platform::{Command, Error, Host, MemberId, Platform, Process, call};
+use crate::platform::{Command, Error, Host, MemberId, Platform, Process, Request, call};
 use crate::topology::Topology;
 
 /// A node that takes longer counts as silent for this pass, so that it cannot hide the state of the others.
@@ -71,7 +73,10 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
     let inventory = platform.inventory().await?;
     let members = inventory.hosts.into_iter().map(async |(id, host)| {
         let node = match (host.process, host.address) {
-            (Process::Running | Process::Stopping, Some(address)) => ask(platform, address, goal).await,
+            // The report of an end may be older than a restart, and a primary that is back must not be taken over.
+            (Process::Running | Process::Stopping | Process::Ended, Some(address)) => {
+                ask(platform, address, goal).await
+            }
             _ => Err(Error::new(host.trouble.as_deref().unwrap_or("it is not running"))),
         };
         Member { id, host, node }
@@ -79,6 +84,7 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
     let mut seen = Observed { sizes: inventory.sizes, members: join_all(members).await, ..Observed::default() };
     distrust_twins(&mut seen.members);
     find_keys_in_doubtful_slots(platform, &mut seen).await;
+    spare_the_living(&mut seen.members);
     Ok(seen)
 }
 
@@ -131,6 +137,18 @@ fn distrust_twins(members: &mut [Member]) {
     for member in members {
         if member.node.as_ref().is_ok_and(|node| answers[&node.view.myself.id] > 1) {
             member.node = Err(Error::new("another member answers with the same node id"));
+        }
+    }
+}
+
+/// A request to replace a silent member is the user's word that it is gone. But one that is only slow or loading is
+/// silent too, and is owed a handover: the request waits for as long as a peer vouches for the member.
+fn spare_the_living(members: &mut [Member]) {
+    let peers = members.iter().flat_map(|member| &member.node).flat_map(|node| node.view.others.values());
+    let vouched: Vec<SocketAddr> = peers.filter(|peer| !peer.failing).filter_map(|peer| peer.address).collect();
+    for Member { host, .. } in members.iter_mut().filter(|member| member.node.is_err()) {
+        if host.process == Process::Running && host.address.is_some_and(|address| vouched.contains(&address)) {
+            host.request.take_if(|request| *request == Request::Replace);
         }
     }
 }
