@@ -29,7 +29,7 @@ const EXPANSION_RETRY: Duration = Duration::from_secs(60);
 pub trait Child: Object<Scope = NamespaceResourceScope> {}
 impl<K: Object<Scope = NamespaceResourceScope>> Child for K {}
 
-/// What has been written already. Forgetting it costs one write for each object, which changes nothing.
+/// What has been written already. While the objects exist, forgetting it costs one write each, which changes nothing.
 #[derive(Clone, Default)]
 pub struct Applied(Rc<RefCell<Writes>>);
 
@@ -39,6 +39,8 @@ struct Writes {
     objects: HashMap<(String, String), (String, String)>,
     /// The size that was refused, when, and why.
     refused_expansion: Option<(u64, Instant, String)>,
+    /// What the running nodes hold. No other object has the bus's secret, and a new one would split the cluster.
+    credentials: Option<Credentials>,
 }
 
 #[derive(Clone, Copy)]
@@ -60,11 +62,14 @@ impl Children<'_> {
         let copy = if original.is_none() { self.secret(&names::auth_secret(name)).await? } else { None };
         let entry =
             |secret: &Option<Secret>, key| String::from_utf8(secret.as_ref()?.data.as_ref()?.get(key)?.0.clone()).ok();
+        let last = self.applied.0.borrow().credentials.clone();
+        let (password, cluster_secret) = last.map(|last| (last.password, last.cluster_secret)).unzip();
         let credentials = Credentials::complete(
             self.objects.resource.spec.auth.enabled,
-            entry(&original, PASSWORD_KEY).or(entry(&copy, PASSWORD_KEY)),
-            entry(&original, CLUSTER_SECRET_KEY),
+            entry(&original, PASSWORD_KEY).or(password.flatten()).or(entry(&copy, PASSWORD_KEY)),
+            entry(&original, CLUSTER_SECRET_KEY).or(cluster_secret),
         )?;
+        self.applied.0.borrow_mut().credentials = Some(credentials.clone());
         self.ensure(&self.context.cache.secrets, self.objects.node_secret(&credentials)).await?;
         Ok(credentials)
     }
