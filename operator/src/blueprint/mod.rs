@@ -16,6 +16,8 @@ use slotwise_plan::{Finding, Goal};
 
 pub use sizing::Sizing;
 
+const OUTPUT_LIMITS: &str = "client-output-buffer-limit";
+
 type Settings = BTreeMap<&'static str, Setting>;
 
 pub struct Blueprint {
@@ -48,11 +50,11 @@ impl Blueprint {
         let rate = rate.map(|rate| rate.amount().context("spec.migration.maxBytesPerSecond must be a quantity"));
 
         // A typing mistake must not stop repairs, so the cluster goes on with the last configuration that was valid.
-        let (chosen, refusal) = match check(&spec.config) {
+        let (chosen, refusal) = match check(&spec.config, sizing) {
             Ok(chosen) => (chosen, None),
             Err(error) => {
                 let refusal = Finding { reason: "InvalidConfig", message: format!("spec.config: {error}") };
-                (check(&status.config).unwrap_or_default(), Some(refusal))
+                (check(&status.config, sizing).unwrap_or_default(), Some(refusal))
             }
         };
         let mut settings = defaults(spec, sizing)?;
@@ -104,14 +106,18 @@ fn is_live(directive: &Directive) -> bool {
 }
 
 /// Checks the user's directives as a node would.
-fn check(config: &BTreeMap<String, impl ToString>) -> anyhow::Result<Settings> {
+fn check(config: &BTreeMap<String, impl ToString>, sizing: Sizing) -> anyhow::Result<Settings> {
     let mut settings = Settings::new();
     for (name, value) in config {
         if let Some(directive) = Directive::find(name) {
             ensure!(!OWNED_DIRECTIVES.contains(&directive.name), "the operator sets {}", directive.name);
             ensure!(!directive.sensitive, "{name} is a secret, and anyone who may read the resource would see it");
         }
-        let setting = Setting::new(name, value.to_string())?;
+        let mut setting = Setting::new(name, value.to_string())?;
+        // Limits for other classes of client must not put the replicas' back to the node's default.
+        if setting.directive().name == OUTPUT_LIMITS {
+            setting = Setting::new(name, format!("{} {}", replica_output_limit(sizing), value.to_string()))?;
+        }
         if let Some(twin) = settings.insert(setting.directive().name, setting) {
             bail!("{} is given twice, under different names", twin.directive().name);
         }
@@ -120,7 +126,6 @@ fn check(config: &BTreeMap<String, impl ToString>) -> anyhow::Result<Settings> {
 }
 
 fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings> {
-    let buffer = sizing.replica_buffer_bytes;
     let directives = [
         ("cluster-enabled", "yes"),
         // A lost shard stays one lost shard.
@@ -133,10 +138,15 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("save", ""),
         ("repl-diskless-sync-delay", "0"),
         ("repl-backlog-size", &sizing.backlog_bytes.to_string()),
-        ("client-output-buffer-limit", &format!("replica {buffer} 0 0")),
+        (OUTPUT_LIMITS, &replica_output_limit(sizing)),
+        ("script-memory-limit", &sizing.script_memory_bytes.to_string()),
     ];
     let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
     directives.into_iter().map(setting).collect()
+}
+
+fn replica_output_limit(sizing: Sizing) -> String {
+    format!("replica {} 0 0", sizing.replica_buffer_bytes)
 }
 
 /// A short digest that stays the same from one release of the operator to the next.
@@ -162,6 +172,29 @@ mod tests {
             [sizing.max_memory_bytes, sizing.backlog_bytes, sizing.replica_buffer_bytes],
             [752 << 20, 16 << 20, 128 << 20]
         );
+    }
+
+    #[test]
+    fn scripts_get_a_share_of_the_limit_unless_the_user_says_otherwise() {
+        for (spec, bytes) in [
+            (json!({}), 64 << 20),
+            (json!({"resources": {"limits": {"memory": "64Mi"}}}), 4 << 20),
+            (json!({"config": {"script-memory-limit": "100mb"}}), 100 << 20),
+        ] {
+            let file = blueprint(spec, json!({})).config_file;
+            let value = file.lines().find_map(|line| line.strip_prefix("script-memory-limit ")).unwrap();
+            assert_eq!(Setting::new("script-memory-limit", value).unwrap().value(), format!("{bytes}").as_bytes());
+        }
+    }
+
+    #[test]
+    fn replicas_keep_their_share_of_the_limit_when_another_class_is_limited() {
+        let limits = |value| {
+            blueprint(json!({"config": {OUTPUT_LIMITS: value}}), json!({})).goal.live_config[OUTPUT_LIMITS].clone()
+        };
+        let other = limits("pubsub 1000 0 0");
+        assert!(other.contains(" 134217728 0 0") && other.contains("pubsub 1000 0 0"), "{other}");
+        assert!(limits("replica 5000 0 0").contains(" 5000 0 0"));
     }
 
     #[test]
