@@ -807,6 +807,8 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
   name: deletion-protection.slotwise.dev
+  annotations:
+    helm.sh/resource-policy: keep
   labels:
     app.kubernetes.io/name: slotwise-operator
     app.kubernetes.io/instance: "slotwise"
@@ -829,6 +831,8 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
   name: deletion-protection.slotwise.dev
+  annotations:
+    helm.sh/resource-policy: keep
   labels:
     app.kubernetes.io/name: slotwise-operator
     app.kubernetes.io/instance: "slotwise"

@@ -15,7 +15,7 @@ replicas: 2
 watchNamespace: ""
 
 # The CRD and the policy behind spec.deletionProtection exist once in a Kubernetes cluster: turn this off for a second
-# release. Uninstalling keeps the CRD, and with it every RedisCluster.
+# release. Uninstalling keeps both, and with them every RedisCluster.
 crds:
   install: true
 

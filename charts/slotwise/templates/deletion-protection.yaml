@@ -4,6 +4,8 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
   name: deletion-protection.slotwise.dev
+  annotations:
+    helm.sh/resource-policy: keep
   labels:
     {{- include "slotwise.labels" . | nindent 4 }}
 spec:
@@ -22,6 +24,8 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
   name: deletion-protection.slotwise.dev
+  annotations:
+    helm.sh/resource-policy: keep
   labels:
     {{- include "slotwise.labels" . | nindent 4 }}
 spec:
