@@ -15,6 +15,6 @@ fn table_of_directives_without_effect() -> String {
 #[test]
 fn the_manual_lists_the_directives_without_effect() {
     let table = table_of_directives_without_effect();
-    let manual = include_str!("../../../../docs/configuration.md");
-    assert!(manual.ends_with(&table), "docs/configuration.md should end with:\n\n{table}\n");
+    let manual = include_str!("../../../../docs/compatibility.md");
+    assert!(manual.ends_with(&table), "docs/compatibility.md should end with:\n\n{table}\n");
 }
