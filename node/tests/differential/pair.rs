@@ -39,7 +39,7 @@ impl Side {
     fn send(&mut self, command: &Words) {
         let mut bytes = Vec::new();
         if may_block(command) {
-            [&command!["MULTI"], command, &command!["EXEC"]].map(|command| encode_command(&mut bytes, command));
+            [&command!["MULTI"], command, &command!["EXEC"]].into_iter().for_each(|it| encode_command(&mut bytes, it));
         } else {
             encode_command(&mut bytes, command);
         }
@@ -106,7 +106,9 @@ impl Pair {
     }
 
     pub fn set_protocol(&mut self, protocol: Protocol) {
-        self.sides().map(|side| side.client.run(command!["HELLO", protocol as i64]));
+        for side in self.sides() {
+            side.client.run(command!["HELLO", protocol as i64]);
+        }
     }
 
     pub fn flush(&mut self) {

@@ -49,7 +49,7 @@ enum Stage {
     },
     Loading {
         draft: Draft,
-        load: Load,
+        load: Box<Load>,
     },
     /// Straight into memory.
     Streaming {
@@ -180,7 +180,10 @@ pub fn poll(server: &mut Server) {
                     drop_old_data(server);
                     tracing::info!("MASTER <-> REPLICA sync: Loading DB in memory");
                     let source = Source::new(draft_path(server), file, size);
-                    Stage::Loading { draft, load: Load::rdb(server, source, ExpiredKeys::Keep, Duplicates::Refuse) }
+                    Stage::Loading {
+                        draft,
+                        load: Box::new(Load::rdb(server, source, ExpiredKeys::Keep, Duplicates::Refuse)),
+                    }
                 }
                 None => Stage::Storing { draft, is_all },
             });

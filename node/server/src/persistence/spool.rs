@@ -105,10 +105,12 @@ pub struct Spool {
     path: PathBuf,
     /// Holds each spilled byte at its own offset.
     file: Option<Arc<dyn File>>,
-    /// Gives the file, and the offset that it now reaches.
-    spilling: Option<Task<io::Result<(Arc<dyn File>, u64)>>>,
+    spilling: Option<Task<Spilled>>,
     spill_failed: bool,
 }
+
+/// The file, and the offset that it now reaches.
+type Spilled = io::Result<(Arc<dyn File>, u64)>;
 
 impl Spool {
     pub fn new(path: PathBuf) -> Self {

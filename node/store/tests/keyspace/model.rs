@@ -53,7 +53,7 @@ impl World {
     fn random_key(&mut self) -> Vec<u8> {
         let number = self.rng.usize(..self.key_count);
         let padding = [0, 4070, 4092, 4093, 9000].get(number).copied().unwrap_or(number % 20);
-        format!("{}{number}{}", if number % 2 == 0 { "{a}" } else { "" }, "-".repeat(padding)).into_bytes()
+        format!("{}{number}{}", if number.is_multiple_of(2) { "{a}" } else { "" }, "-".repeat(padding)).into_bytes()
     }
 
     fn random_bytes(&mut self) -> Vec<u8> {

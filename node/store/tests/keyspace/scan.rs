@@ -13,7 +13,7 @@ fn scan_visits_each_lasting_key_once_while_the_table_swells_and_shrinks() {
     const PASSING: usize = 12_000;
 
     for layout in [Layout::Standalone, Layout::Cluster] {
-        let name = |number: usize| [if number % 10 == 0 { &b""[..] } else { b"{a}" }, &key(number)].concat();
+        let name = |number: usize| [if number.is_multiple_of(10) { &b""[..] } else { b"{a}" }, &key(number)].concat();
         let mut keyspace = Keyspace::new(layout, 1, 4);
         (0..LASTING).for_each(|number| set(&mut keyspace, &name(number), Expiry::Never));
         let mut churn = (0..PASSING).map(|n| (n, true)).chain((0..PASSING).map(|n| (n, false))).cycle();
