@@ -31,15 +31,25 @@ pub struct Blocking {
     is_ready: BTreeSet<DbKey>,
     /// Ready keys whose clients could not run, because of a pause.
     postponed: BTreeSet<DbKey>,
-    /// The place in line and the deadline of the command that runs again now, in case it blocks again.
-    retrying: Option<(Ticket, Option<Moment>)>,
-    is_serving: bool,
+    retrying: Option<Resumed>,
+    /// Ready keys must wait: the queue is being served further up the stack, or a transaction is running.
+    is_held: bool,
+}
+
+/// What a command that runs again keeps from its earlier tries.
+#[derive(Clone, Copy, Debug)]
+struct Resumed {
+    ticket: Ticket,
+    deadline: Option<Moment>,
+    spent_ns: u64,
 }
 
 #[derive(Debug)]
 pub struct BlockedCommand {
     pub command: CommandId,
     pub keys: Vec<Vec<u8>>,
+    /// How long its tries have run. Statistics get this when it ends.
+    pub spent_ns: u64,
     args: OwnedArgs,
     db: usize,
     kind: Type,
@@ -62,6 +72,11 @@ impl Blocking {
     #[inline]
     pub fn has_ready_keys(&self) -> bool {
         !self.ready.is_empty()
+    }
+
+    /// How long the earlier tries of the command that runs again now have run.
+    pub fn spent_before_retry_ns(&self) -> u64 {
+        self.retrying.map_or(0, |resumed| resumed.spent_ns)
     }
 
     pub fn signal(&mut self, db: usize, key: &[u8]) {
@@ -90,12 +105,13 @@ impl Server {
         let Wait { keys, kind, timeout, wake_on_delete, new_args } = wait;
         let mut args = OwnedArgs::new(request.args);
         new_args.into_iter().for_each(|(index, arg)| args.0[index] = arg);
-        let first_try = (self.blocking.waiting.ticket(), self.deadline_after(timeout));
-        let (ticket, deadline) = self.blocking.retrying.unwrap_or(first_try);
+        let first_try =
+            Resumed { ticket: self.blocking.waiting.ticket(), deadline: self.deadline_after(timeout), spent_ns: 0 };
+        let Resumed { ticket, deadline, spent_ns } = self.blocking.retrying.unwrap_or(first_try);
         let (command, db) = (request.command.id, self.clients[request.client].db);
         self.wait_in_line(
             request.client,
-            BlockedCommand { command, keys, args, db, kind, wake_on_delete, ticket },
+            BlockedCommand { command, keys, spent_ns, args, db, kind, wake_on_delete, ticket },
             deadline,
         );
     }
@@ -120,19 +136,24 @@ impl Server {
         }
     }
 
+    /// Keeps blocked clients from running in the middle of `work`, even if that ends another client's wait.
+    pub(crate) fn holding_blocked_clients(&mut self, work: impl FnOnce(&mut Server)) {
+        let was_held = mem::replace(&mut self.blocking.is_held, true);
+        work(self);
+        self.blocking.is_held = was_held;
+    }
+
     pub(crate) fn serve_blocked_clients(&mut self) {
-        // A served command can make more keys ready: they join this queue, instead of deepening the stack.
-        if self.scripting.is_running()
-            || self.persistence.is_loading()
-            || mem::replace(&mut self.blocking.is_serving, true)
-        {
+        if self.blocking.is_held || self.scripting.is_running() || self.persistence.is_loading() {
             return;
         }
-        while let Some(ready) = self.blocking.ready.pop_front() {
-            self.serve_line(&ready);
-            self.blocking.is_ready.remove(&ready);
-        }
-        self.blocking.is_serving = false;
+        // A served command can make more keys ready: they join this queue, instead of deepening the stack.
+        self.holding_blocked_clients(|server| {
+            while let Some(ready) = server.blocking.ready.pop_front() {
+                server.serve_line(&ready);
+                server.blocking.is_ready.remove(&ready);
+            }
+        });
     }
 
     fn serve_line(&mut self, (db, key): &DbKey) {
@@ -162,7 +183,7 @@ impl Server {
         let Some(Parking::Keys(blocked)) = self.release(id) else { return Step::Done };
         let table = Rc::clone(&self.table);
         let mut step = Step::Done;
-        self.blocking.retrying = Some((blocked.ticket, deadline));
+        self.blocking.retrying = Some(Resumed { ticket: blocked.ticket, deadline, spent_ns: blocked.spent_ns });
         self.with_reply(id, |server, reply| {
             let (start, args) = (reply.len(), blocked.args.borrow());
             step = server.execute(&mut Request::new(id, &table[blocked.command], &args, reply, Origin::Retry));

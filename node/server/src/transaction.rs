@@ -149,7 +149,6 @@ fn exec(server: &mut Server, request: &mut Request) -> Outcome {
     }
     let has_expired = |it: &Watched| it.was_live && !server.keyspace.contains(it.db, &it.key, server.time.unix_ms);
     let is_broken = client.is(ClientFlags::WATCH_BROKEN) || client.watched.iter().any(has_expired);
-    let must_be_obeyed = client.must_be_obeyed();
     let transaction = server.watches.end_transaction(client).filter(|transaction| !transaction.is_spoiled);
     let transaction = transaction.ok_or(Error::fixed("EXECABORT Transaction discarded because of previous errors."))?;
     if is_broken {
@@ -157,20 +156,29 @@ fn exec(server: &mut Server, request: &mut Request) -> Outcome {
         return Ok(());
     }
 
-    let table = Rc::clone(&server.table);
+    server.holding_blocked_clients(|server| run_queued(server, request, &transaction));
+    Ok(())
+}
+
+fn run_queued(server: &mut Server, request: &mut Request, transaction: &Transaction) {
+    let (table, id, reply_start) = (Rc::clone(&server.table), request.client, request.reply.len());
+    let must_be_obeyed = server.clients[id].must_be_obeyed();
     request.reply.array(transaction.commands.len());
     for (command, args) in &transaction.commands {
         let args = args.borrow();
-        let mut queued = Request::new(request.client, &table[*command], &args, request.reply, Origin::Transaction);
+        let mut queued = Request::new(id, &table[*command], &args, request.reply, Origin::Transaction);
         // The user's rights may have changed since the command was queued.
         match if must_be_obeyed { Ok(()) } else { acl::check(server, &queued) } {
             Ok(()) => server.run(&mut queued),
             Err(error) => server.reply_error(&error, queued.reply),
         }
-        server
-            .enforce_output_limit(request.client, server.clients[request.client].output.unsent_of(request.reply.len()));
+        server.enforce_limits_on_pushes();
+        server.enforce_output_limit(id, server.clients[id].output.unsent_of(request.reply.len()));
+        // The transaction must finish, but nobody will read its replies.
+        if server.clients[id].is(ClientFlags::CLOSED) {
+            request.reply.truncate(reply_start);
+        }
     }
-    Ok(())
 }
 
 fn discard(server: &mut Server, request: &mut Request) -> Outcome {

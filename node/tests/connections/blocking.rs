@@ -74,3 +74,17 @@ fn swapping_a_database_in_serves_its_waiters() {
         check(&mut waiter, "", "*2|$1|q|$1|x|");
     });
 }
+
+#[test]
+fn unblocking_one_client_in_a_transaction_serves_no_other_before_its_end() {
+    on_both("", |server| {
+        let [mut waiter] = block_in_order(server, ["BLPOP q 0"]);
+        let mut other = server.client();
+        let id = other.int("CLIENT ID");
+        other.send("BLPOP other 0");
+        wait_for_blocked(server, 2);
+        let transaction = format!("MULTI\nLPUSH q x\nCLIENT UNBLOCK {id}\nLLEN q\nEXEC");
+        check(&mut server.client(), &transaction, "+OK|+QUEUED|+QUEUED|+QUEUED|*3|:1|:1|:1|");
+        check(&mut waiter, "", "*2|$1|q|$1|x|");
+    });
+}

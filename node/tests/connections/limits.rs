@@ -66,3 +66,39 @@ fn an_idle_client_times_out_and_a_waiting_one_does_not() {
         check(&mut waiting, "", "*2|$1|q|$1|x|");
     });
 }
+
+#[test]
+fn a_subscriber_is_dropped_at_its_limit_in_the_middle_of_a_script_or_transaction() {
+    let server = Server::start(NODE, "--client-output-buffer-limit pubsub 1mb 0 0");
+    let (mut publisher, message) = (server.client(), "m".repeat(100_000));
+    let mut listener = server.client();
+    listener.run("SUBSCRIBE ch");
+    let script = "for i = 1, 50 do redis.call('PUBLISH', 'ch', ARGV[1]) end return redis.call('INFO', 'stats')";
+    let stats = publisher.text(command!["EVAL", script, 0, &message]);
+    assert!(stats.contains("client_output_buffer_limit_disconnections:1"), "{stats}");
+
+    let mut listener = server.client();
+    listener.run("SUBSCRIBE ch");
+    publisher.ok("MULTI");
+    (0..50).for_each(|_| _ = publisher.run(command!["PUBLISH", "ch", &message]));
+    publisher.run("INFO stats");
+    let replies = publisher.array("EXEC");
+    let stats = replies[50].as_str().unwrap();
+    assert!(stats.contains("client_output_buffer_limit_disconnections:2"), "{stats}");
+}
+
+#[test]
+fn a_transaction_past_the_output_limit_finishes_without_gathering_its_replies() {
+    let server = Server::start(NODE, "--client-output-buffer-limit normal 2mb 0 0");
+    let mut client = server.client();
+    client.run_all(["SETRANGE big 1000000 x", "MULTI"]);
+    client.run_all(["GET big"; 300]);
+    client.run("SET finished yes");
+    client.send("EXEC");
+    assert_eq!(client.read_until_closed(), b"");
+    check(&mut server.client(), "GET finished", "$3|yes|");
+
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    let peak_kb = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()).unwrap();
+    assert!(peak_kb.parse::<u64>().unwrap() < 150_000, "{peak_kb} kB");
+}

@@ -30,3 +30,13 @@ fn keyspace_events_tell_of_writes_and_of_expiry() {
         }
     });
 }
+
+#[test]
+fn a_subscribers_script_is_not_itself_subscribed() {
+    on_both("", |server| {
+        let mut client = server.client();
+        client.run("HELLO 3");
+        check(&mut client, "SUBSCRIBE ch", ">3|$9|subscribe|$2|ch|:1|");
+        check(&mut client, "EVAL return(redis.call(ARGV[1])) 0 PING", "+PONG|");
+    });
+}

@@ -1,4 +1,4 @@
-use crate::on_both;
+use crate::{check, on_both, wait_for_blocked};
 
 #[test]
 fn calls_failures_and_refusals_are_counted_for_each_command() {
@@ -41,5 +41,20 @@ fn a_slow_command_becomes_a_latency_event() {
         client.ok("DEBUG SLEEP 0.02");
         let sample = client.array("LATENCY HISTORY command").remove(0);
         assert!(sample.as_slice().unwrap()[1].as_integer() >= Some(19), "{sample:?}");
+    });
+}
+
+#[test]
+fn a_blocked_command_counts_when_it_ends_and_not_if_it_is_refused_then() {
+    on_both("", |server| {
+        let (mut admin, mut waiter) = (server.client(), server.client());
+        admin.ok("ACL SETUSER worker on nopass ~* +@all");
+        waiter.ok("AUTH worker any");
+        waiter.send("BLPOP q 0");
+        wait_for_blocked(server, 1);
+        admin.run_all(["ACL SETUSER worker resetkeys", "LPUSH q x"]);
+        check(&mut waiter, "", "-NOPERM No permissions to access a key|");
+        let info = slotwise_testkit::Info::parse(&admin.text("INFO commandstats"));
+        assert_eq!(info.text("cmdstat_blpop"), "calls=0,usec=0,usec_per_call=0.00,rejected_calls=1,failed_calls=0");
     });
 }

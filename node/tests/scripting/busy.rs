@@ -52,3 +52,23 @@ fn a_script_that_has_written_ends_only_with_the_node_and_leaves_nothing() {
     node.restart();
     assert_eq!(node.client().int("EXISTS half"), 0);
 }
+
+#[test]
+fn a_full_sync_waits_for_the_script_on_its_replica() {
+    let primary = Server::start(NODE, "--repl-diskless-sync-delay 1000");
+    let replica = Server::start(NODE, "--busy-reply-threshold 1 --repl-diskless-load swapdb");
+    let (mut writer, mut runner, mut other) = (primary.client(), replica.client(), replica.client());
+    writer.ok("SET k v");
+    other.ok(command!["REPLICAOF", "127.0.0.1", primary.port()]);
+    until("the replica asks for a snapshot", || primary.info().int("connected_slaves") == 1);
+    runner.send(command!["EVAL", "while redis.call('DBSIZE') == 0 do end", 0]);
+    wait_until_busy(&mut other);
+
+    writer.ok("CONFIG SET repl-diskless-sync-delay 0");
+    until("the snapshot is sent", || primary.info().text("slave0").contains("state=online"));
+    // Each answer takes a turn, in which the snapshot could have been read.
+    (0..10).for_each(|_| assert!(other.error("PING").starts_with("BUSY")));
+    other.ok("SCRIPT KILL");
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(other.text("GET k"), "v");
+}

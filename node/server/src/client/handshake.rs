@@ -6,7 +6,7 @@ use slotwise_resp::number::parse_i64;
 
 use super::commands::printable_name;
 use super::{ClientFlags, ClientId, Kind};
-use crate::dispatch::{Handler, Request};
+use crate::dispatch::{Handler, Origin, Request};
 use crate::{REDIS_VERSION, Server, acl};
 
 pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Connection;
@@ -75,7 +75,9 @@ fn ping(server: &mut Server, request: &mut Request) -> Outcome {
         [_, message] => Some(*message),
         _ => return Err(Error::wrong_arity("ping")),
     };
-    let is_subscribed = !request.reply.is_resp3() && !server.clients[request.client].subscriptions.is_empty();
+    let is_subscribed = request.origin != Origin::Script
+        && !request.reply.is_resp3()
+        && !server.clients[request.client].subscriptions.is_empty();
     match message {
         _ if is_subscribed => request.reply.bulks([b"pong", message.unwrap_or_default()]),
         Some(message) => request.reply.bulk(message),

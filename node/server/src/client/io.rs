@@ -59,7 +59,9 @@ impl Server {
         if client.is(ClientFlags::CLOSED | ClientFlags::CONNECTING | ClientFlags::UNREAD) {
             return;
         }
-        if client.is(ClientFlags::RUNNING) {
+        // A full sync must not replace the data under a script.
+        let brings_snapshot = matches!(client.kind, Kind::Link(_)) && self.replication.is_link(id);
+        if client.is(ClientFlags::RUNNING) || (brings_snapshot && self.scripting.is_running()) {
             return self.clients.mark_readable(id, false);
         }
         match self.host.network.read(id, buffer) {
@@ -118,6 +120,7 @@ impl Server {
     }
 
     pub(crate) fn flush_clients(&mut self) {
+        self.clients.pushed_bytes = 0;
         for id in self.gate.take_released() {
             self.clients.take_flag(id, ClientFlags::AT_GATE);
             self.clients.want_flush(id);

@@ -9,6 +9,8 @@ use crate::Server;
 const IDLE_BEFORE_SHRINKING: Duration = Duration::from_secs(2);
 /// A client that has not logged in can make us hold no more than this, of input or of output.
 const BYTES_BEFORE_LOGIN: usize = 1 << 20;
+/// How much can be pushed to clients between two checks of their limits.
+const UNCHECKED_PUSH_BYTES: usize = 1 << 20;
 
 impl Server {
     pub(super) fn enforce_input_limit(&mut self, id: ClientId) {
@@ -43,6 +45,20 @@ impl Server {
             tracing::warn!("Client {client} scheduled to be closed ASAP for overcoming of output buffer limits.");
             self.stats.counters.output_limit_disconnections += 1;
             self.clients.close(id, "client-output-buffer-limit");
+        }
+    }
+
+    /// Limits are checked when output is flushed, which is too late for a script or transaction that publishes
+    /// without end. Those call this after each of their commands.
+    #[inline]
+    pub(crate) fn enforce_limits_on_pushes(&mut self) {
+        if self.clients.pushed_bytes > UNCHECKED_PUSH_BYTES {
+            self.clients.pushed_bytes = 0;
+            for id in self.clients.to_flush.clone() {
+                if let Some(client) = self.clients.get(id).filter(|client| !client.is(ClientFlags::RUNNING)) {
+                    self.enforce_output_limit(id, client.output.unsent_bytes());
+                }
+            }
         }
     }
 

@@ -82,7 +82,7 @@ impl Server {
     pub(crate) fn unpark(&mut self, id: ClientId, wake: Wake) {
         let Some(reason) = self.release(id) else { return };
         if let Parking::Keys(blocked) = &reason {
-            self.stats.count_call(blocked.command);
+            self.stats.count_call(blocked.command, blocked.spent_ns);
         }
         match (reason, wake) {
             (Parking::Postponed, _) | (_, Wake::Closed) => {}

@@ -53,6 +53,8 @@ pub struct Clients {
     /// Where the periodic check of limits goes on.
     pub(super) swept_to: usize,
     pub(super) read_buffer: Vec<u8>,
+    /// What [`Clients::send`] has written since the limits of its receivers were last checked.
+    pub(super) pushed_bytes: usize,
     memory_bytes: usize,
 }
 
@@ -149,7 +151,9 @@ impl Clients {
     /// follows that command's reply.
     pub fn send(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) {
         if let Some(client) = self.get_mut(id).filter(|client| !client.is(ClientFlags::ENDING)) {
+            let start = client.output.reply.len();
             write(&mut client.output.reply);
+            self.pushed_bytes += client.output.reply.len() - start;
             self.want_flush(id);
         }
     }

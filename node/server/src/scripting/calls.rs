@@ -44,6 +44,7 @@ impl Host for Caller<'_> {
         // The time spent in Lua is not the command's.
         server.time.refresh(&*server.host.clock);
         server.run(&mut request);
+        server.enforce_limits_on_pushes();
     }
 
     fn may_call(&mut self, args: &[&[u8]]) -> Option<bool> {

@@ -86,8 +86,9 @@ impl Stats {
     }
 
     /// For a blocked command that ends without running again.
-    pub fn count_call(&mut self, id: CommandId) {
+    pub fn count_call(&mut self, id: CommandId, spent_ns: u64) {
         self.command(id).calls += 1;
+        self.command(id).total_ns += spent_ns;
         self.counters.commands += 1;
     }
 
@@ -108,19 +109,25 @@ impl Stats {
 
 impl Server {
     #[inline]
-    pub(crate) fn record_call(&mut self, request: &Request, elapsed_ns: u64) {
-        let client = &self.clients[request.client];
+    pub(crate) fn record_call(&mut self, request: &Request, mut elapsed_ns: u64) {
+        let client = &mut self.clients[request.client];
         if matches!(client.kind, Kind::Replay) {
             return;
         }
         let Stats { commands, counters, .. } = &mut self.stats;
-        let stats = &mut commands[request.command.id.index()];
-        // A command that waits for a key is one call, which is counted when it ends.
-        let calls = u64::from(!matches!(client.parked, Some(Parked { reason: Parking::Keys(_), .. })));
-        stats.calls += calls;
-        stats.total_ns += elapsed_ns;
-        counters.commands += calls;
         counters.command_ns += if request.can_block() { elapsed_ns } else { 0 };
+        // A command that waits for a key is one call, which is counted when it ends.
+        if let Some(Parked { reason: Parking::Keys(blocked), .. }) = &mut client.parked {
+            blocked.spent_ns += elapsed_ns;
+            return;
+        }
+        if request.origin == Origin::Retry {
+            elapsed_ns += self.blocking.spent_before_retry_ns();
+        }
+        let stats = &mut commands[request.command.id.index()];
+        stats.calls += 1;
+        stats.total_ns += elapsed_ns;
+        counters.commands += 1;
         if client.parked.is_some() {
             return;
         }
