@@ -11,6 +11,7 @@ pub mod disk;
 mod executor;
 mod machine;
 mod net;
+pub mod operator;
 mod seeds;
 mod world;
 

@@ -3,3 +3,4 @@
 mod allocations;
 mod cluster;
 mod disk;
+mod operator;
