@@ -23,7 +23,7 @@ const ELECTION: Duration = Duration::from_secs(5);
 /// All that it remembers between passes is times. A new driver is as good as an old one, and at worst waits longer.
 #[derive(Default)]
 pub struct Driver {
-    owners: Vec<(NodeId, SlotSet)>,
+    owners: Option<Vec<(NodeId, SlotSet)>>,
     owners_since: Duration,
     rest_until: Duration,
     election_until: Duration,
@@ -49,8 +49,8 @@ impl Driver {
         let now = platform.now();
         let owners: Vec<_> =
             Topology::new(&seen).owners().map(|node| (node.id().clone(), node.slots().clone())).collect();
-        if owners != self.owners || owners.is_empty() {
-            (self.owners, self.owners_since, self.election_until) = (owners, now, now);
+        if self.owners.as_ref() != Some(&owners) {
+            (self.owners, self.owners_since, self.election_until) = (Some(owners), now, now);
         }
         seen.steady_for = now - self.owners_since;
         seen.resting = now < self.rest_until;

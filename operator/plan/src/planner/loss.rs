@@ -1,11 +1,16 @@
 //! Slots of which no copy is left. They come back, empty, only on the user's word.
 
+use std::time::Duration;
+
 use slotwise_resp::SlotSet;
 
 use super::Planner;
 use crate::observe::NodeId;
 use crate::step::Step;
 use crate::topology::is_written_off;
+
+/// A member that was to be replaced anyway may just be restarting. Calling its slots lost would invite a needless loss.
+const TIME_TO_RETURN: Duration = Duration::from_secs(60);
 
 pub(crate) struct Loss<'a> {
     /// Names this loss and no other, so that consent left in a manifest cannot authorise the next one.
@@ -22,6 +27,10 @@ impl<'a> Planner<'a> {
     fn loss(self) -> Option<Loss<'a>> {
         let cluster = self.cluster;
         if cluster.seen.members.is_empty() || !cluster.all_accounted_for() {
+            return None;
+        }
+        let may_return = cluster.seen.members.iter().any(|member| member.node.is_err() && !member.host.stranded);
+        if may_return && cluster.seen.steady_for < TIME_TO_RETURN {
             return None;
         }
         let has_heir = |id| cluster.nodes.iter().any(|&node| cluster.is_heir(node) && node.primary() == Some(id));

@@ -195,7 +195,7 @@ fn primary_is_replaced_only_after_a_handover() {
 }
 
 #[test]
-fn crowded_primaries_are_spread_unless_the_user_chose_them() {
+fn crowded_primaries_are_spread_around_the_one_that_the_user_chose() {
     let mut scene = Scene::settled(3, 1);
     scene.host("0-1").request = Some(Request::Promote);
     scene.check(&["Handover by 0-1"]);
@@ -204,7 +204,7 @@ fn crowded_primaries_are_spread_unless_the_user_chose_them() {
     scene.host("0-1").request = None;
     scene.check(&["Handover by 0-0"]);
     scene.host("0-1").pinned = true;
-    scene.check(&[]);
+    scene.check(&["Handover by 2-1"]);
 }
 
 #[test]

@@ -191,6 +191,16 @@ fn stranded_volume_is_given_up_only_with_another_copy_or_consent() {
 }
 
 #[test]
+fn only_copy_that_crashes_while_awaiting_replacement_gets_time_to_return() {
+    let mut scene = Scene::settled(3, 0);
+    scene.host("0-0").request = Some(crate::Request::Replace);
+    scene.silence("0-0", Process::Ended);
+    assert_eq!(scene.unready(), Some("DataLost"));
+    scene.seen.steady_for /= 10;
+    assert_eq!(scene.unready(), Some("SlotsUnserved"));
+}
+
+#[test]
 fn unowned_slot_goes_to_the_node_that_has_its_keys() {
     let mut scene = Scene::settled(3, 1);
     scene.own("0-0", slots(2, 5461));
