@@ -24,7 +24,8 @@ fn the_slow_log_and_monitor_show_no_password() {
             "CONFIG SET masterauth hunter2",
             "MIGRATE h 1 k 0 1 AUTH hunter2",
         ];
-        client.pipeline(commands);
+        // One at a time: Redis drops the error of a HELLO that follows an unsent reply.
+        commands.into_iter().for_each(|command| _ = client.call(command));
         let log = String::from_utf8(client.call_raw("SLOWLOG GET")).unwrap();
         assert!(log.contains("(redacted)") && !log.contains("hunter2"), "{log}");
         client.run("ECHO end");
