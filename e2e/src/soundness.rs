@@ -1,5 +1,7 @@
 //! Whether a cluster is whole, by the nodes' own word and the real redis-cli's, never the operator's.
 
+use std::time::Duration;
+
 use slotwise_testkit::{Info, NodeLine, until_within};
 
 use crate::shell::or_fail;
@@ -7,7 +9,11 @@ use crate::{Access, LONGEST_CHANGE, Shape};
 
 /// The view of whichever node answers at the cluster's address.
 pub fn nodes(access: &Access) -> Result<Vec<NodeLine>, String> {
-    view(access, &format!("-h {} -p {}", access.host, access.port))
+    view(access, &entry(access))
+}
+
+fn entry(access: &Access) -> String {
+    format!("-h {} -p {}", access.host, access.port)
 }
 
 fn view(access: &Access, node: &str) -> Result<Vec<NodeLine>, String> {
@@ -17,6 +23,10 @@ fn view(access: &Access, node: &str) -> Result<Vec<NodeLine>, String> {
 /// Gives the primaries' slot counts.
 #[track_caller]
 pub fn assert_whole(access: &Access, shape: Shape) -> Vec<usize> {
+    // Kubernetes takes a moment to route a Service to pods that have become ready.
+    until_within(Duration::from_secs(10), "the cluster's address to answer", || {
+        access.redis_cli(&format!("{} ping", entry(access)))
+    });
     or_fail(examine(access, shape))
 }
 

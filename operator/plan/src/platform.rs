@@ -81,6 +81,8 @@ pub struct Host {
     pub request: Option<Request>,
     /// The user made it a primary, so it is not moved for the sake of an even spread.
     pub pinned: bool,
+    /// The platform has not found it ready, and so sends it no clients.
+    pub withheld: bool,
     /// What its labels say.
     pub duty: Option<Duty>,
     /// Why it does not run, in the platform's words.

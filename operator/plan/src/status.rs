@@ -188,6 +188,10 @@ impl Judge<'_> {
         if let Some(member) = members().find(|member| member.host.outdated || member.host.request.is_some()) {
             return finding("Rolling", format!("waiting for the turn of {}", name(member.id)));
         }
+        // Otherwise a client that starts on Ready could find the Service empty.
+        if let Some(member) = members().find(|member| member.host.withheld) {
+            return finding("WaitingForMember", format!("waiting for {} to pass its readiness probe", name(member.id)));
+        }
         let short =
             (0..self.goal.shards).find(|&shard| cluster.members_of(shard).count() < self.goal.size(shard) as usize)?;
         finding("AddingMembers", format!("shard {short} lacks members"))

@@ -75,6 +75,7 @@ fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>,
         (annotation(names::PROMOTE_ANNOTATION) == Some("true")).then_some(Request::Promote)
     };
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
     Host {
         incarnation: pod.uid().unwrap_or_default(),
         process: process(pod, worker),
@@ -85,6 +86,7 @@ fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>,
         stranded: false,
         request,
         pinned: annotation(names::PINNED_ANNOTATION) == Some("true"),
+        withheld: !conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
         duty: match (label(names::ROLE_LABEL), label(names::SERVING_LABEL)) {
             (Some("primary"), Some("true")) => Some(Duty::Primary),
             (Some("replica"), Some("true")) => Some(Duty::Replica),

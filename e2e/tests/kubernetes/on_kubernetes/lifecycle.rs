@@ -44,6 +44,7 @@ fn deleting_keeps_only_the_claims_and_applying_again_finds_the_data() {
 
     cluster.apply(&json!({}));
     cluster.wait_ready();
+    kubectl.run("wait pods --selector slotwise.dev/cluster=demo --for=condition=Ready --timeout=0");
     assert_whole(&cluster.access(), shape);
     story.application.use_password(&cluster.access().password);
     story.audit();

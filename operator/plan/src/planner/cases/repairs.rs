@@ -250,3 +250,12 @@ fn paused_cluster_is_judged_but_not_touched() {
     scene.check(&[]);
     assert_eq!(scene.unready(), Some("ReplicaOutOfSync"));
 }
+
+#[test]
+fn cluster_is_not_ready_until_the_platform_sends_clients_to_every_member() {
+    let mut scene = Scene::settled(3, 1);
+    assert_eq!(scene.assess().unready(), None);
+    scene.host("1-0").withheld = true;
+    scene.check(&[]);
+    assert!(scene.assess().unready().unwrap().message.contains("readiness probe"));
+}
