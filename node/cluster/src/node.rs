@@ -55,6 +55,8 @@ pub struct Node {
     pub no_failover: bool,
     /// Until its first answer a node that we meet has a made-up id.
     pub(crate) handshake: Option<Handshake>,
+    /// This process met it by a handshake.
+    pub(crate) was_met: bool,
     /// Whether it understands our additions to the protocol.
     pub(crate) is_slotwise: bool,
     pub(crate) status: Option<Status>,
@@ -129,6 +131,7 @@ impl Node {
             offset: 0,
             no_failover: false,
             handshake: None,
+            was_met: false,
             is_slotwise: false,
             status: None,
             sees_cluster_up: false,

@@ -100,7 +100,7 @@ impl Server {
         replication::report_lagging_replicas(self);
         match persistence::finish(self, self.shutdown.flags) {
             Ok(()) => {
-                cluster::finish(self);
+                cluster::save_now(self);
                 self.host.network.stop_listening();
                 self.flush_clients();
                 tracing::warn!("slotwise-node is now ready to exit, bye bye...");

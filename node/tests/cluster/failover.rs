@@ -1,5 +1,8 @@
 //! Keys tagged `{b}` belong to node 0. In three shards with a replica each, its replica is node 3.
 
+use std::thread;
+use std::time::{Duration, Instant};
+
 use slotwise_testkit::{Cluster, Signal, Value, command, until};
 
 use crate::load::Load;
@@ -122,6 +125,21 @@ fn replica_that_is_up_to_date_beats_one_started_from_a_stale_file() {
     cluster[1].signal(Signal::Cont);
     wait_until_follows(&cluster, 3, 6);
     assert_eq!(cluster[6].client().text("GET {b}"), "current");
+}
+
+#[test]
+#[ignore = "takes 15 minutes, and every core"]
+fn starved_cluster_under_load_has_no_false_failover() {
+    let cluster = Cluster::start(NODE, 3, 1, "");
+    let (load, end) = (Load::start(&cluster, "key"), Instant::now() + Duration::from_secs(15 * 60));
+    thread::scope(|scope| {
+        for _ in 0..16 * thread::available_parallelism().map_or(2, usize::from) {
+            scope.spawn(|| while Instant::now() < end {});
+        }
+    });
+    assert!(cluster.nodes.iter().all(|node| !node.log().contains("has failed")));
+    assert!((0..3).all(|index| cluster.myself(index).primary.is_none()));
+    assert_eq!(load.finish(&cluster), [""; 0]);
 }
 
 #[test]

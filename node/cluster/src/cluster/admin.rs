@@ -114,6 +114,7 @@ impl Cluster {
             return Err(AdminError::SlotsForReplica);
         }
         self.administer(now, |cluster| cluster.reassign(slots, Some(cluster.myself)));
+        self.claim_changed();
         Ok(())
     }
 
@@ -126,7 +127,7 @@ impl Cluster {
     }
 
     /// Gives slots to a node, and closes their moves.
-    fn reassign(&mut self, slots: &SlotSet, owner: Option<NodeId>) {
+    pub(super) fn reassign(&mut self, slots: &SlotSet, owner: Option<NodeId>) {
         for slot in slots.iter() {
             self.set_move(slot, None);
             self.arrivals.remove(&slot);
@@ -183,7 +184,7 @@ impl Cluster {
         Ok(())
     }
 
-    fn hand_slot_to(&mut self, slot: Slot, owner: NodeId, has_keys: bool) {
+    pub(super) fn hand_slot_to(&mut self, slot: Slot, owner: NodeId, has_keys: bool) {
         let was_mine = self.slots.owner(slot) == Some(self.myself);
         match self.moves.get(&slot).copied() {
             Some(Move::ImportingFrom(source)) if owner == self.myself => {
@@ -273,6 +274,7 @@ impl Cluster {
             return Err(AdminError::NotEmpty);
         }
         self.administer(now, |cluster| cluster.follow(id));
+        self.claim_changed();
         Ok(())
     }
 
@@ -331,8 +333,7 @@ impl Cluster {
             cluster.arrivals.clear();
             cluster.banned.clear();
             cluster.describe_myself();
-            cluster.changed();
-            cluster.outbox.claim_changed();
+            cluster.claim_changed();
             info!("The cluster state was reset: this node is {id}");
         });
         Ok(())

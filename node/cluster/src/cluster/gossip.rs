@@ -61,7 +61,7 @@ impl Cluster {
                 node.role = Role::Replica(None);
             }
             self.add_node(node);
-            self.changed();
+            self.claim_changed();
         }
     }
 

@@ -76,10 +76,10 @@ impl Cluster {
         let Some(met) = self.nodes.remove(&stand_in) else { return };
         info!("Node {id} joined this node's cluster");
         let ports = Ports { bus: met.ports.bus, ..ports };
-        self.nodes.insert(id, Node { contact: met.contact, ..Node::new(id, met.ip, ports) });
+        self.nodes.insert(id, Node { contact: met.contact, was_met: true, ..Node::new(id, met.ip, ports) });
         self.links.entry(link).and_modify(|link| link.node = Some(id));
         self.banned.remove(&id);
-        self.changed();
+        self.claim_changed();
         self.announce_soon();
     }
 

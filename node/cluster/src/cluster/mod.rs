@@ -14,6 +14,7 @@ mod recovery;
 mod replica_migration;
 mod send;
 mod serving;
+mod stray_slots;
 mod transport;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -192,6 +193,7 @@ impl Cluster {
             self.tend_links();
             self.ping_peers();
             self.detect_failures();
+            self.inherit_stray_slots();
             self.consider_replica_migration();
         }
         self.settle();
@@ -260,6 +262,12 @@ impl Cluster {
     /// Notes a change to something that nodes.conf and the view hold.
     fn changed(&mut self) {
         self.outbox.changed();
+        self.view_changed = true;
+    }
+
+    /// Notes a change that peers will rely on, so that they hear nothing more until it would survive a crash.
+    fn claim_changed(&mut self) {
+        self.outbox.claim_changed();
         self.view_changed = true;
     }
 

@@ -31,6 +31,7 @@ impl Cluster {
             Some(primary) => self.absorb_replica(header, primary, shard),
         }
         self.correct(link, header);
+        self.point_out_stray_slots(link, header);
     }
 
     fn absorb_primary(&mut self, header: &Header, shard: Option<ShardId>) {
@@ -60,6 +61,7 @@ impl Cluster {
             }
             // It may tell us of its successor before the successor does. Its slots must not go unserved meanwhile.
             self.receive_update(primary, header.config_epoch, &header.slots);
+            self.bequeath_slots(sender, primary);
         }
         if self.nodes[&sender].role != Role::Replica(Some(primary)) {
             self.release_slots_of(sender);

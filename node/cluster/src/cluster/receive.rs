@@ -32,7 +32,10 @@ impl Cluster {
             Body::Publish { sharded, channel, message } => self.inbox.push(Publication { sharded, channel, message }),
             Body::VoteRequest => self.receive_vote_request(link, &header),
             Body::Vote => self.receive_vote(&header),
-            Body::Update { owner, epoch, slots } => self.receive_update(owner, epoch, &slots),
+            Body::Update { owner, epoch, slots } => {
+                self.receive_update(owner, epoch, &slots);
+                self.receive_stray_slots(owner, &slots);
+            }
             Body::PauseRequest => self.receive_pause_request(sender),
             Body::Other(_) => {}
         }

@@ -101,7 +101,10 @@ impl Cluster {
         let now = self.now;
         let node = self.node_mut(id);
         node.health.ping_sent.get_or_insert(now);
-        let introduce = node.handshake.is_some_and(|handshake| handshake.introduce);
+        // One side of a meeting always knows the other first, and the other may crash or time out before it catches
+        // up. Our nodes give their status only to members that they have on disk, so we ask until we get it.
+        let is_one_sided = node.was_met && node.is_slotwise && node.status.is_none();
+        let introduce = is_one_sided || node.handshake.is_some_and(|handshake| handshake.introduce);
         self.send_heartbeat(link, Some(id), if introduce { Body::Meet } else { Body::Ping });
     }
 

@@ -103,12 +103,14 @@ impl Cluster {
         let link = node.contact.outbound.and_then(|link| self.links.get(&link));
         let others: Vec<_> = addresses.iter().map(IpAddr::to_canonical).filter(|&ip| Some(ip) != node.ip).collect();
         let Some(&lead) = self.rng.choice(&others) else { return };
-        let still_trying = |link: &Link| link.peer_ip == lead || self.now.since(link.created) < LOOKUP_GAP;
-        if link.is_some_and(|link| link.answered && !node.is_suspected() || still_trying(link)) {
+        if link.is_some_and(|link| link.answered && !node.is_suspected() || link.peer_ip == lead) {
             return;
         }
+        let has_had_its_chance = link.is_none_or(|link| self.now.since(link.created) >= LOOKUP_GAP);
         self.node_mut(id).contact.lead = Some(lead);
-        self.redial(id);
+        if has_had_its_chance {
+            self.redial(id);
+        }
     }
 
     /// `DEBUG DROP-CLUSTER-PACKET-FILTER`: ignores messages of one kind.

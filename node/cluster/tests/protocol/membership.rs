@@ -54,6 +54,34 @@ fn cluster_that_restarts_on_new_addresses_heals_by_hostname() {
 }
 
 #[test]
+fn hostname_is_tried_even_when_dials_time_out_faster_than_lookups_come() {
+    let mut net = named(3).formed(3, 0);
+    for index in 0..3 {
+        net.kill(index);
+        net.machines[index].ip = net.fresh_ip();
+        net.machines[index].settings.node_timeout /= 10;
+    }
+    (0..3).for_each(|index| net.start(index));
+    net.run(4000);
+    assert!(net.is_settled() && net.running().all(|node| node.info().slots_suspected == 0));
+}
+
+#[test]
+fn meeting_completes_whenever_either_side_crashes_in_it() {
+    for (victim, moment) in (0..2).flat_map(|victim| (0..30).step_by(2).map(move |moment| (victim, moment))) {
+        let mut net = Network::of(2, |_, _| {});
+        net.run(10);
+        net.meet(0, 1);
+        net.run(moment);
+        net.kill(victim);
+        net.start(victim);
+        net.run(2000);
+        let known = [0, 1].map(|index| net.node(index).members().count());
+        assert!(known == [2, 2] || (victim, known) == (0, [1, 1]), "node {victim} after {moment} ms: {known:?}");
+    }
+}
+
+#[test]
 fn nodes_that_swap_addresses_find_each_other() {
     let mut net = named(3).formed(3, 0);
     (0..3).for_each(|index| net.kill(index));

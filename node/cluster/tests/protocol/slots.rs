@@ -113,6 +113,31 @@ fn imported_slot_is_kept_when_its_uninformed_source_takes_a_greater_epoch() {
 }
 
 #[test]
+fn successor_takes_a_slot_that_its_primary_was_given_as_it_died() {
+    let mut net = Network::cluster(3, 1);
+    net.cut(1, 4);
+    open_move(&mut net, 0, 1);
+    close_move(&mut net, 1, 1);
+    close_move(&mut net, 0, 1);
+    net.run(50);
+    net.kill(1);
+    net.until("the replica serves it", |net| net.takes_writes(4, 0) && net.is_settled());
+}
+
+#[test]
+fn target_that_crashed_before_saving_the_end_of_a_move_finishes_it() {
+    let mut net = Network::cluster(3, 0);
+    open_move(&mut net, 0, 1);
+    net.run(100);
+    let target = net.id(1);
+    close_move(&mut net, 1, 1);
+    net.kill(1);
+    net.set_slot(0, 0, SlotChange::Node(target.as_bytes()));
+    net.start(1);
+    net.until("the target serves it", |net| net.takes_writes(1, 0) && net.is_settled());
+}
+
+#[test]
 fn node_that_gossip_has_already_emptied_accepts_the_end_of_its_last_move() {
     let mut net = Network::of(2, |_, _| {});
     net.on(0, |node, now| node.add_slots(&[slot(0)].into_iter().collect(), now)).unwrap();

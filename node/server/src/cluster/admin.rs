@@ -50,6 +50,19 @@ fn administer(
     request.ok()
 }
 
+/// For the rare commands that set a node up. All of a turn's share one save.
+fn administer_durably(
+    server: &mut Server,
+    request: &mut Request,
+    change: impl FnOnce(&mut Cluster, Timestamp) -> Result<(), AdminError>,
+) -> Outcome {
+    administer(server, request, change)?;
+    if let Some(mode) = &mut server.cluster {
+        mode.must_save = true;
+    }
+    Ok(())
+}
+
 fn slot(arg: &[u8]) -> Result<Slot, Error> {
     parse_i64(arg).and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
 }
@@ -107,7 +120,7 @@ fn change_slots(server: &mut Server, request: &mut Request, verb: Verb, group: u
             }
         }
     }
-    administer(server, request, |cluster, now| match verb {
+    administer_durably(server, request, |cluster, now| match verb {
         Verb::Add => cluster.add_slots(&slots, now),
         Verb::Remove => cluster.remove_slots(&slots, now),
     })
@@ -118,7 +131,7 @@ fn flush_slots(server: &mut Server, request: &mut Request) -> Outcome {
     if !server.keyspace.is_empty() {
         return Err(Error::fixed("ERR DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
-    administer(server, request, |cluster, now| {
+    administer_durably(server, request, |cluster, now| {
         let mine = cluster.slot_map().slots_of(cluster.me().id).clone();
         cluster.remove_slots(&mine, now)
     })
@@ -146,7 +159,7 @@ fn set_slot(server: &mut Server, request: &mut Request) -> Outcome {
 
 fn replicate(server: &mut Server, request: &mut Request) -> Outcome {
     let (name, has_keys) = (request.arg(2), !server.keyspace.is_empty());
-    administer(server, request, |cluster, now| cluster.replicate(name, has_keys, now))
+    administer_durably(server, request, |cluster, now| cluster.replicate(name, has_keys, now))
 }
 
 /// The one optional word of FAILOVER and RESET.
@@ -179,7 +192,7 @@ fn set_config_epoch(server: &mut Server, request: &mut Request) -> Outcome {
     server.cluster_mode()?;
     let number = args::integer(request.arg(2))?;
     let epoch = u64::try_from(number).map_err(|_| Error::other(format!("Invalid config epoch specified: {number}")))?;
-    administer(server, request, |cluster, _| cluster.set_config_epoch(Epoch(epoch)))
+    administer_durably(server, request, |cluster, _| cluster.set_config_epoch(Epoch(epoch)))
 }
 
 fn reset(server: &mut Server, request: &mut Request) -> Outcome {
@@ -189,7 +202,7 @@ fn reset(server: &mut Server, request: &mut Request) -> Outcome {
         Some(_) => return Err(Error::SYNTAX),
     };
     let has_keys = !server.keyspace.is_empty();
-    administer(server, request, |cluster, now| cluster.reset(hard, has_keys, now))?;
+    administer_durably(server, request, |cluster, now| cluster.reset(hard, has_keys, now))?;
     if has_keys {
         // Only a replica gets here with keys, and they belong to the shard that it has left.
         server.replace_data(|_| true, |keyspace| keyspace.flush_all());

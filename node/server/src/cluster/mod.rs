@@ -51,6 +51,8 @@ pub struct ClusterMode {
     last_turn: Moment,
     /// This thread has given the protocol work. The bus is woken once, at the end of the turn.
     bus_has_work: bool,
+    /// A command has changed what this node is. Its reply leaves only once nodes.conf has that.
+    must_save: bool,
     is_leaving: bool,
 }
 
@@ -112,6 +114,7 @@ fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
         held_asks: routing::HeldAsks::default(),
         last_turn: server.time.now,
         bus_has_work: false,
+        must_save: false,
         is_leaving: false,
     });
     server.save_nodes_conf().map_err(|error| StartError(format!("cannot write {file}: {error}")))?;
@@ -125,6 +128,9 @@ fn poll(server: &mut Server) {
         return;
     }
     catch_up(server);
+    if server.cluster.as_mut().is_some_and(|mode| std::mem::take(&mut mode.must_save)) {
+        save_now(server);
+    }
     adopt::drop_lost_keys(server);
     routing::release_held_asks(server);
     report::report(server);
@@ -163,8 +169,8 @@ pub fn stay(server: &mut Server) {
     }
 }
 
-/// Saves what the bus has not come to yet, just before the process ends.
-pub fn finish(server: &mut Server) {
+/// Saves what the bus has not come to yet. If that fails, the bus goes on trying.
+pub fn save_now(server: &mut Server) {
     if let Err(error) = server.save_nodes_conf() {
         tracing::warn!("Cannot write {}: {error}", server.config.cluster_config_file);
     }
