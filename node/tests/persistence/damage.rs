@@ -107,3 +107,11 @@ fn a_damaged_payload_is_refused_and_the_key_keeps_its_value() {
     assert_eq!(client.error(command!["RESTORE", "key", 0, payload, "REPLACE"]), "ERR Bad data format");
     assert_eq!(client.text("GET key"), "old");
 }
+
+#[test]
+fn a_snapshot_base_that_has_lost_all_its_bytes_is_refused() {
+    let (base, manifest) = ("appendonlydir/base.rdb", format!("file base.rdb seq 1 type b\n{ONE_INCREMENT}"));
+    let files = [(MANIFEST, manifest.as_bytes()), (base, b""), (INCREMENT, INCR.as_bytes())];
+    let server = assert_refused(&files, "--appendonly yes", &[base, "unexpected end of file at offset 0"]);
+    assert_check_finds(&server, MANIFEST, "unexpected end of file at offset 0");
+}

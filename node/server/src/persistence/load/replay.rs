@@ -116,6 +116,11 @@ impl Replay {
     pub fn end_file(&mut self, server: &mut Server, source: &Source, is_last: bool) -> Result<(), String> {
         let (path, size) = (&source.path, source.size);
         let whole = match self.decoder.take() {
+            // Commands can be none, but a snapshot always has a header.
+            None if path.extension().is_some_and(|extension| extension == "rdb") => {
+                let intake = Intake::new(server, ExpiredKeys::Keep, Duplicates::Refuse);
+                return Err(bad_preamble(path, intake.truncated()));
+            }
             None => 0,
             Some(Decoder::Preamble(intake)) => return Err(bad_preamble(path, intake.truncated())),
             Some(Decoder::Commands(reader)) => reader.whole_len(),
