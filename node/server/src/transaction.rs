@@ -156,7 +156,12 @@ fn exec(server: &mut Server, request: &mut Request) -> Outcome {
         return Ok(());
     }
 
+    let (was_primary, changes) = (!server.replication.is_replica(), server.keyspace.dirty());
     server.holding_blocked_clients(|server| run_queued(server, request, &transaction));
+    // It has made this node a replica, so its writes are in no stream, and the position no longer tells the data.
+    if was_primary && server.replication.is_replica() && server.keyspace.dirty() != changes {
+        crate::replication::forget_history(server);
+    }
     Ok(())
 }
 

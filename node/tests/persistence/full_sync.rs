@@ -36,8 +36,10 @@ fn a_snapshot_behind_a_stalled_replica_spills_and_stays_exact() {
     assert_eq!(primary.info().int("sync_full"), 1);
 }
 
-/// Plays a primary as far as sending `snapshot`.
-fn serve_snapshot(listener: TcpListener, snapshot: &[u8]) -> TcpStream {
+/// Plays the primary of `replica` as far as announcing a snapshot.
+fn announce_snapshot(replica: &Server, bytes: usize) -> TcpStream {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    replica.client().ok(command!["REPLICAOF", "127.0.0.1", listener.local_addr().unwrap().port()]);
     let (mut link, _) = listener.accept().unwrap();
     link.set_read_timeout(Some(PATIENCE)).unwrap();
     for line in BufReader::new(link.try_clone().unwrap()).lines() {
@@ -48,9 +50,16 @@ fn serve_snapshot(listener: TcpListener, snapshot: &[u8]) -> TcpStream {
             _ => {}
         }
     }
-    write!(link, "+FULLRESYNC {} 0\r\n${}\r\n", "a".repeat(40), snapshot.len()).unwrap();
-    link.write_all(snapshot).unwrap();
+    link.set_nodelay(true).unwrap();
+    write!(link, "+FULLRESYNC {} 0\r\n${bytes}\r\n", "a".repeat(40)).unwrap();
     link
+}
+
+fn fail_a_sync(replica: &mut Server) {
+    let snapshot = b"REDIS0011\0\x03new\x011\xFFnot-a-crc";
+    let mut link = announce_snapshot(replica, snapshot.len());
+    link.write_all(snapshot).unwrap();
+    replica.wait_for_log("CRC error");
 }
 
 #[test]
@@ -60,10 +69,7 @@ fn a_damaged_copy_leaves_the_old_data_in_the_files() {
         let mut replica = Server::start(NODE, &directives);
         replica.client().ok("SET old 1");
         until("a save", || replica.info().int("rdb_changes_since_last_save") == 0);
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        replica.client().ok(command!["REPLICAOF", "127.0.0.1", listener.local_addr().unwrap().port()]);
-        let _link = serve_snapshot(listener, b"REDIS0011\0\x03new\x011\xFFnot-a-crc");
-        replica.wait_for_log("CRC error");
+        fail_a_sync(&mut replica);
         assert_eq!(replica.client().int("EXISTS new"), 0);
         replica.stop();
 
@@ -92,4 +98,50 @@ fn a_replicas_aof_follows_its_new_data_and_redis_reads_it() {
         &primary,
         &Setup::new(Peer::Redis72).files_from(replica.dir()).directives("--appendonly yes").start(),
     );
+}
+
+#[test]
+fn a_replica_that_a_failed_sync_left_empty_refuses_to_save_over_its_files() {
+    let mut replica = Server::start(NODE, "--appendonly yes");
+    replica.client().run_all(["SET old 1", "SAVE"]);
+    fail_a_sync(&mut replica);
+    for command in ["SAVE", "BGSAVE", "BGREWRITEAOF"] {
+        assert!(replica.client().error(command).contains("full sync"), "{command}");
+    }
+}
+
+#[test]
+fn a_node_that_was_promoted_after_a_failed_sync_saves_as_a_replica_again() {
+    let mut node = Server::start(NODE, "--save 3600 1");
+    fail_a_sync(&mut node);
+    node.client().run_all(["REPLICAOF NO ONE", "SET a 1"]);
+    let other = Server::start(NODE, &format!("--replicaof 127.0.0.1 {}", node.port()));
+    other.wait_in_sync_with(&node);
+    node.client().ok("FAILOVER");
+    until("the roles to swap", || node.info().get("master_link_status") == Some("up"));
+    node.stop();
+    assert_eq!(Setup::new(NODE).files_from(node.dir()).start().client().texts("KEYS *"), ["a"]);
+}
+
+#[test]
+fn a_promotion_just_as_the_copy_is_swapped_in_does_not_give_it_the_old_history() {
+    let primary = Server::start(NODE, "");
+    let node = Server::start(NODE, &format!("--repl-diskless-load swapdb --replicaof 127.0.0.1 {}", primary.port()));
+    node.wait_in_sync_with(&primary);
+    let snapshot = b"REDIS0011\0\x03new\x011\xFF\0\0\0\0\0\0\0\0";
+    let mut link = announce_snapshot(&node, snapshot.len());
+    let mut client = node.client();
+    client.run("INFO server");
+    until("the load to start", || node.info().int("loading") == 1);
+
+    // Both are there when it wakes, so one turn has them.
+    node.signal(Signal::Stop);
+    link.write_all(snapshot).unwrap();
+    client.send("REPLICAOF NO ONE");
+    node.signal(Signal::Cont);
+    client.read();
+    until("the copy to be loaded", || client.info().int("loading") == 0);
+    client.ok("REPLICAOF NO ONE");
+    assert_eq!(client.texts("KEYS *"), ["new"]);
+    assert_ne!(client.info().text("master_replid2"), primary.info().text("master_replid"));
 }

@@ -130,3 +130,46 @@ fn transaction_cut_in_half_is_applied_once() {
     wait_for(&replica, "slave_repl_offset", &[incr, multi, incr, exec].concat().len().to_string());
     assert_eq!(replica.client().text("GET n"), "2");
 }
+
+#[test]
+fn file_that_a_replica_saves_for_a_flush_has_the_offset_after_the_flush() {
+    let primary = Server::start(NODE, "--repl-ping-replica-period 3600");
+    let mut replica = replica_of(&primary, "--save 3600 1");
+    primary.client().run_all(["SET a 1", "FLUSHALL"]);
+    replica.wait_in_sync_with(&primary);
+    replica.wait_for_log("DB saved on disk");
+    let restarted = Setup::new(NODE).files_from(replica.dir()).start();
+    assert_eq!(restarted.info().int("master_repl_offset"), primary.info().int("master_repl_offset"));
+}
+
+#[test]
+fn write_after_a_demotion_in_the_same_transaction_costs_a_full_sync() {
+    for write in ["SET stray 1", "FLUSHDB"] {
+        let old = Server::start(NODE, "--repl-ping-replica-period 3600");
+        old.client().ok("SET a 1");
+        let new = replica_of(&old, "");
+        new.client().ok("REPLICAOF NO ONE");
+        old.client().run_all(["MULTI", &format!("REPLICAOF 127.0.0.1 {}", new.port()), write, "EXEC"]);
+        assert_converges(&new, &old);
+    }
+}
+
+#[test]
+fn replica_continues_with_a_primary_that_restarted_twice_meanwhile() {
+    for directives in ["--save 3600 1", "--appendonly yes"] {
+        let mut primary = Server::start(NODE, &format!("--repl-ping-replica-period 3600 {directives}"));
+        let proxy = Proxy::to(primary.address());
+        let replica = follower(NODE, proxy.port(), "");
+        replica.wait_in_sync_with(&primary);
+        primary.client().ok("SET a 1");
+        replica.wait_in_sync_with(&primary);
+        proxy.cut();
+        for _ in 0..2 {
+            primary.stop();
+            primary.restart();
+        }
+        proxy.heal();
+        assert_converges(&primary, &replica);
+        assert_eq!(syncs(&primary), (0, 1), "{directives}");
+    }
+}

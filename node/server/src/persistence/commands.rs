@@ -32,7 +32,15 @@ fn save(server: &mut Server, request: &mut Request) -> Outcome {
     request.ok()
 }
 
+fn spare_better_files(server: &Server) -> Outcome {
+    if super::lacks_its_data(server) {
+        return Err(Error::fixed("ERR This replica is empty until a full sync succeeds, and keeps its older files"));
+    }
+    Ok(())
+}
+
 fn save_now(server: &mut Server) -> Outcome {
+    spare_better_files(server)?;
     let saved = save::now(server);
     super::update_refusal(server);
     saved.map_err(|cause| Error::other(format_args!("Saving failed {}", cause.escape_debug())))
@@ -44,6 +52,7 @@ fn bgsave(server: &mut Server, request: &mut Request) -> Outcome {
         [word] if args::is(word, "SCHEDULE") => true,
         _ => return Err(Error::SYNTAX),
     };
+    spare_better_files(server)?;
     let persistence = &mut server.persistence;
     let is_syncing = persistence.feed.purpose() == Some(Purpose::Sync);
     if persistence.saves.is_running() || (is_syncing && !may_schedule) {
@@ -66,6 +75,7 @@ fn bgsave(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn bgrewriteaof(server: &mut Server, request: &mut Request) -> Outcome {
+    spare_better_files(server)?;
     if server.persistence.aof.rewrites.is_running() {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }

@@ -202,7 +202,8 @@ pub fn flushed_all(server: &mut Server) {
     if server.config.save.is_empty() || server.persistence.loads.progress.is_some() {
         return;
     }
-    if !server.persistence.can_snapshot() || save::now(server).is_err() {
+    // A replica's offset takes in a command only once it has run, so a file saved now would name the wrong one.
+    if server.replication.is_replica() || !server.persistence.can_snapshot() || save::now(server).is_err() {
         server.persistence.saves.scheduled = true;
     }
 }

@@ -144,7 +144,7 @@ pub fn take_received(server: &mut Server) -> Option<Result<Received, ReceiveErro
 /// Gives up on the sync, if one is under way, and says whether memory has lost the old data.
 pub fn abort_receive(server: &mut Server) -> bool {
     let receiver = &mut server.persistence.receiver;
-    receiver.result = None;
+    let was_replaced = matches!(receiver.result.take(), Some(Ok(_)));
     match receiver.stage.take() {
         None => {}
         Some(Stage::Storing { draft, .. }) => draft.discard(&mut *server.host.disk),
@@ -164,10 +164,12 @@ pub fn abort_receive(server: &mut Server) -> bool {
             }
         }
     }
-    server.persistence.receiver.awaits_data
+    was_replaced || server.persistence.receiver.awaits_data
 }
 
 pub fn poll(server: &mut Server) {
+    // What a primary has in memory is the data, and stays so if it follows another later.
+    server.persistence.receiver.awaits_data &= server.replication.is_replica();
     if let Some(Err(cause)) = take_finished(&mut server.persistence.receiver.installing) {
         tracing::warn!("The primary's snapshot is loaded, but keeping it failed {cause}");
         server.keyspace.add_dirty(1);

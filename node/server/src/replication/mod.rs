@@ -83,7 +83,7 @@ impl Replication {
     /// What a file must note for a restart to continue from it: the position, and the database selected there.
     pub fn resume_point(&self) -> Option<(Position, usize)> {
         let is_settled = !self.upstream.as_ref().is_some_and(Upstream::is_in_full_sync);
-        self.stream.position().filter(|_| is_settled).map(|position| (position, self.stream.db()))
+        self.stream.known_position().filter(|_| is_settled).map(|position| (position, self.stream.db()))
     }
 
     /// Whether this is the connection to the primary.

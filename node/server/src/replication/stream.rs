@@ -135,10 +135,18 @@ impl Stream {
 
     /// Takes back a branch that has no writes and that nobody knows of: only the old id lets a primary continue.
     pub fn leave_unused_branch(&mut self) {
-        let is_unused = |point: &Position| self.sharing == Sharing::Branched && point.offset == self.offset();
-        if let Some(point) = self.history.branch_point().filter(is_unused) {
+        if let Some(point) = self.unused_branch_point() {
             (self.history, self.sharing) = (History::new(point.id), Sharing::Shared);
         }
+    }
+
+    /// The position under the id that other nodes know it by.
+    pub fn known_position(&self) -> Option<Position> {
+        self.unused_branch_point().or_else(|| self.position())
+    }
+
+    fn unused_branch_point(&self) -> Option<Position> {
+        self.history.branch_point().filter(|point| self.sharing == Sharing::Branched && point.offset == self.offset())
     }
 
     /// Goes on under the primary's id. Says whether that is a new one.
