@@ -85,7 +85,7 @@ impl Cluster {
         } else if status.history.meets(&self.progress.history) {
             is_further
         } else {
-            // An append-only file records no offset. A replica that followed us to the end is known to be current.
+            // The files name no history in common. A replica that followed us to the end is known to be current.
             replica.says(Condition::WAS_LINKED) && replica.offset > 0
         }
     }
