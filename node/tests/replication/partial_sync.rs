@@ -164,6 +164,8 @@ fn replica_continues_with_a_primary_that_restarted_twice_meanwhile() {
         primary.client().ok("SET a 1");
         replica.wait_in_sync_with(&primary);
         proxy.cut();
+        // Otherwise the shutdown asks it for its offset, and that request is a part of the stream which it lacks.
+        wait_for(&primary, "connected_slaves", "0");
         for _ in 0..2 {
             primary.stop();
             primary.restart();
