@@ -84,6 +84,14 @@ fn damage_before_the_end_of_an_aof_is_refused() {
 }
 
 #[test]
+fn check_finds_a_command_that_would_stop_the_start() {
+    let content = format!("{INCR}{}", INCR.replace("INCR", "INC9"));
+    let files = [(MANIFEST, ONE_INCREMENT.as_bytes()), (INCREMENT, content.as_bytes())];
+    let server = assert_refused(&files, "--appendonly yes", &["Unknown command"]);
+    assert_check_finds(&server, MANIFEST, &format!("Unknown command 'INC9' at offset {}", INCR.len()));
+}
+
+#[test]
 fn a_missing_or_cut_off_file_before_the_last_is_refused() {
     let manifest = (MANIFEST, &b"file first seq 1 type i\nfile second seq 2 type i\n"[..]);
     let second = ("appendonlydir/second", INCR.as_bytes());

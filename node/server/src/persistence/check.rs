@@ -9,6 +9,7 @@ use slotwise_persist::rdb::{self, Fed, RdbReader, ValueLimits};
 
 use super::aof::{describe, read_manifest};
 use super::disk::{Access, Files, directory_of};
+use crate::table::Table;
 
 const BLOCK_BYTES: u64 = 1 << 20;
 
@@ -26,12 +27,13 @@ fn check_file(files: &dyn Files, path: &Path, report: &mut String) -> Result<(),
     let unreadable = |error| describe("Can't read", path, &error);
     let file = files.open(path, Access::Read).map_err(unreadable)?;
     let size = file.size().map_err(unreadable)?;
+    let table = Table::new(&[]).map_err(|error| error.to_string())?;
     let mut checker =
         Checker { is_rdb_alone: path.extension().is_some_and(|extension| extension == "rdb"), ..Checker::default() };
     for offset in (0..size).step_by(BLOCK_BYTES as usize) {
         let mut block = vec![0; BLOCK_BYTES.min(size - offset) as usize];
         file.read_exact_at(&mut block, offset).map_err(unreadable)?;
-        checker.feed(&block).map_err(|cause| format!("{path:?} is not valid: {cause}"))?;
+        checker.feed(&block, &table).map_err(|cause| format!("{path:?} is not valid: {cause}"))?;
     }
     let summary = checker.finish(size).map_err(|cause| format!("{path:?} is not valid: {cause}"))?;
     writeln!(report, "{path:?} is valid: {summary}").map_err(|error| error.to_string())
@@ -54,7 +56,7 @@ fn rdb_reader() -> RdbReader {
 }
 
 impl Checker {
-    fn feed(&mut self, mut bytes: &[u8]) -> Result<(), String> {
+    fn feed(&mut self, mut bytes: &[u8], table: &Table) -> Result<(), String> {
         if self.commands.is_none() && (self.rdb.is_some() || self.is_rdb_alone || rdb::has_signature(bytes)) {
             let reader = self.rdb.get_or_insert_with(rdb_reader);
             let fed = reader.feed(bytes, |record| {
@@ -75,7 +77,15 @@ impl Checker {
         let reader = self.commands.get_or_insert_default();
         reader.push(bytes);
         while let Some(record) = reader.next_record().map_err(|error| error.to_string())? {
-            self.command_count += u64::from(matches!(record, aof::Record::Command(_)));
+            let aof::Record::Command(command) = record else { continue };
+            if table.find(&command.words().collect::<Vec<_>>()).is_none() {
+                return Err(format!(
+                    "Unknown command '{}' at offset {}",
+                    rdb::printable(command.name()),
+                    command.offset
+                ));
+            }
+            self.command_count += 1;
         }
         Ok(())
     }
