@@ -84,9 +84,9 @@ struct Position {
 }
 
 impl RequestParser {
-    /// The length that the incomplete request will have, if it is known: when only its last argument is missing.
+    /// How long the incomplete request is at least, if it is in the middle of an argument.
     pub fn expected_len(&self) -> Option<usize> {
-        self.unfinished.filter(|at| at.args_left == 1 && at.awaited_end > at.offset).map(|at| at.awaited_end)
+        self.unfinished.filter(|at| at.awaited_end > at.offset).map(|at| at.awaited_end)
     }
 
     /// Parses the request at the start of `input`. After `Incomplete`, the next input starts with the same bytes.

@@ -25,10 +25,12 @@ pub enum Section {
     Latencystats,
     Cluster,
     Keyspace,
+    /// Only for those who ask for it by name.
+    Debug,
 }
 
 /// In order, each with its title and whether a plain INFO has it.
-const SECTIONS: [(Section, &str, bool); 13] = [
+const SECTIONS: [(Section, &str, bool); 14] = [
     (Section::Server, "Server", true),
     (Section::Clients, "Clients", true),
     (Section::Memory, "Memory", true),
@@ -42,6 +44,7 @@ const SECTIONS: [(Section, &str, bool); 13] = [
     (Section::Latencystats, "Latencystats", false),
     (Section::Cluster, "Cluster", true),
     (Section::Keyspace, "Keyspace", true),
+    (Section::Debug, "Debug", false),
 ];
 
 #[derive(Debug, Default)]
@@ -79,7 +82,7 @@ pub fn info(server: &mut Server, request: &mut Request) -> Outcome {
         (is_asked("all") || is_asked("everything"), request.args.len() == 1 || is_asked("default"));
     let mut info = Info::default();
     for (section, title, is_usual) in SECTIONS {
-        if wants_all || (wants_usual && is_usual) || is_asked(title) {
+        if (wants_all && section != Section::Debug) || (wants_usual && is_usual) || is_asked(title) {
             let gap = if info.0.is_empty() { "" } else { "\r\n" };
             _ = write!(info.0, "{gap}# {title}\r\n");
             PARTS.iter().for_each(|part| (part.info)(server, section, &mut info));

@@ -73,6 +73,13 @@ impl Server {
         self.time.unix_ms = frozen_ms;
     }
 
+    /// How long `work` takes.
+    pub(crate) fn time_ns(&mut self, work: impl FnOnce(&mut Server)) -> u64 {
+        let started = self.time.refresh(&*self.host.clock);
+        work(self);
+        self.time.refresh(&*self.host.clock).ns_since(started)
+    }
+
     fn wait(&mut self, timeout: Duration) -> Vec<Event> {
         let mut events = mem::take(&mut self.schedule.events);
         self.host.network.poll(timeout, &mut events);
@@ -106,7 +113,7 @@ impl Server {
         self.schedule.next_tick = self.time.now + Duration::from_secs(1) / self.config.hz.max(1);
         self.schedule.next_wake = self.schedule.next_tick;
         if !self.schedule.skips_ticks {
-            PARTS.iter().for_each(|part| (part.tick)(self));
+            self.stats.counters.tick_ns += self.time_ns(|server| PARTS.iter().for_each(|part| (part.tick)(server)));
         }
         self.report_readiness();
     }

@@ -8,6 +8,8 @@ use crate::{Peer, Server, replication};
 
 /// One read a client a turn, so that a long pipeline cannot starve the others.
 const READ_BYTES: usize = 64 * 1024;
+/// Reads in the middle of one big value run nothing, so a turn has time for several.
+const READS_OF_ONE_VALUE: usize = 16;
 
 const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: no password is set, so only connections from \
     this machine are served. Set a password with `requirepass`, or, on a network that you trust, \
@@ -48,7 +50,14 @@ impl Server {
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
             if self.clients.take_flag(id, ClientFlags::QUEUED_TO_READ) {
-                self.read_client(id, &mut buffer);
+                for _ in 0..READS_OF_ONE_VALUE {
+                    self.read_client(id, &mut buffer);
+                    let client = &self.clients[id];
+                    let is_in_value = client.input.len() >= READ_BYTES / 2 && client.parser.expected_len().is_some();
+                    if !(is_in_value && client.is(ClientFlags::QUEUED_TO_READ)) {
+                        break;
+                    }
+                }
             }
         }
         self.clients.read_buffer = buffer;
@@ -94,11 +103,12 @@ impl Server {
             // Doubling must not overshoot a big value, and a header alone must not make us allocate.
             let needed = input.len() + bytes.len();
             if let Some(expected) = client.parser.expected_len().filter(|_| needed > input.capacity()) {
-                input.reserve_exact(expected.min(2 * input.len()).max(needed) - input.len());
+                let len = input.len();
+                input.reserve_exact(expected.clamp(len + len / 8, 2 * len).max(needed) - len);
             }
             input.extend_from_slice(bytes);
             input.drain(..self.consume_input(id, &input));
-            if input.capacity() > 16 * READ_BYTES && input.len() < input.capacity() / 4 {
+            if input.capacity() > 3 * READ_BYTES && input.len() < input.capacity() / 4 {
                 input.shrink_to_fit();
             }
             self.clients[id].input = input;

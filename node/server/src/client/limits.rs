@@ -65,9 +65,13 @@ impl Server {
     /// Counts the client's memory anew, and keeps all clients together under `maxmemory-clients`.
     /// `lent_bytes` are those of its reply buffer, while a batch of commands has that.
     pub(crate) fn account_memory(&mut self, id: ClientId, lent_bytes: usize) {
+        self.clients.count_memory(id, lent_bytes);
+        self.enforce_memory_limit();
+    }
+
+    pub(super) fn enforce_memory_limit(&mut self) {
         /// A limit so low that no client could raise it again would lock everyone out.
         const LOWEST_LIMIT: u64 = 128 * 1024;
-        self.clients.count_memory(id, lent_bytes);
         let limit = self.config.maxmemory_clients.bytes(self.config.maxmemory).map(|limit| limit.max(LOWEST_LIMIT));
         if let Some(limit) = limit.filter(|&limit| self.clients.memory_bytes() as u64 > limit) {
             self.evict_clients(limit as usize);

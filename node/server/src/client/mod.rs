@@ -33,6 +33,10 @@ pub const PART: Part = Part {
     poll: park::time_out,
     tick: limits::sweep,
     info: describe::info,
+    reconfigure: |server, _| {
+        server.enforce_memory_limit();
+        Ok(())
+    },
     ..Part::IDLE
 };
 

@@ -128,7 +128,10 @@ fn poll(server: &mut Server) {
     receive::poll(server);
     feed::poll(server);
     save::poll(server);
-    aof::poll(server);
+    match server.config.appendonly {
+        true => server.stats.counters.aof_ns += server.time_ns(aof::poll),
+        false => aof::poll(server),
+    }
     update_refusal(server);
 
     let persistence = &mut server.persistence;

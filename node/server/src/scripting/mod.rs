@@ -66,10 +66,11 @@ fn ample_patience() -> impl FnMut() -> bool {
     move || polls.next().is_some()
 }
 
-/// Adds a library from a snapshot, in place of any of its name.
-pub fn load_library(server: &mut Server, source: &[u8]) -> Result<(), String> {
+/// Adds a library from a snapshot. One of the same name is an error, unless it `replaces`.
+pub fn load_library(server: &mut Server, source: &[u8], replaces: bool) -> Result<(), String> {
+    let on_conflict = if replaces { OnConflict::Replace } else { OnConflict::Fail };
     let loaded =
-        server.scripting.functions.load(source, OnConflict::Replace, limits(&server.config), &mut ample_patience());
+        server.scripting.functions.load(source, on_conflict, limits(&server.config), &mut ample_patience());
     loaded.map(drop).map_err(|failure| failure.text)
 }
 

@@ -18,6 +18,11 @@ pub struct Counters {
     pub(super) error_replies: u64,
     pub(super) turns: u64,
     pub(super) turn_ns: u64,
+    pub(super) longest_turn_ns: u64,
+    pub(super) commands_before_turn: u64,
+    pub(super) most_commands_a_turn: u64,
+    pub tick_ns: u64,
+    pub aof_ns: u64,
     input: Traffic,
     output: Traffic,
 }
@@ -118,4 +123,11 @@ pub(super) fn describe(counters: &Counters, rates: &Rates, info: &mut Info) {
     for (name, bytes) in traffic {
         info.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", bytes / 1024.0));
     }
+}
+
+pub(super) fn describe_loop(counters: &Counters, info: &mut Info) {
+    info.field("eventloop_duration_aof_sum", counters.aof_ns / 1000);
+    info.field("eventloop_duration_cron_sum", counters.tick_ns / 1000);
+    info.field("eventloop_duration_max", counters.longest_turn_ns / 1000);
+    info.field("eventloop_cmd_per_cycle_max", counters.most_commands_a_turn);
 }

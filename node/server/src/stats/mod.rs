@@ -93,8 +93,12 @@ impl Stats {
     }
 
     pub fn count_turn(&mut self, elapsed_ns: u64) {
-        self.counters.turns += 1;
-        self.counters.turn_ns += elapsed_ns;
+        let counters = &mut self.counters;
+        let commands = counters.commands - std::mem::replace(&mut counters.commands_before_turn, counters.commands);
+        counters.turns += 1;
+        counters.turn_ns += elapsed_ns;
+        counters.longest_turn_ns = counters.longest_turn_ns.max(elapsed_ns);
+        counters.most_commands_a_turn = counters.most_commands_a_turn.max(commands);
     }
 
     pub fn note_buffers(&mut self, input_bytes: usize, output_bytes: usize) {
@@ -164,6 +168,7 @@ fn info(server: &Server, section: Section, info: &mut Info) {
     let commands = server.table.iter().map(|command| command.spec.name).zip(&stats.commands);
     match section {
         Section::Stats => counters::describe(&stats.counters, &stats.rates, info),
+        Section::Debug => counters::describe_loop(&stats.counters, info),
         Section::Commandstats => {
             for (name, stats) in commands.filter(|(_, stats)| stats.calls + stats.rejected + stats.failed > 0) {
                 let CommandStats { calls, rejected, failed, total_ns, .. } = *stats;

@@ -101,10 +101,12 @@ impl Intake {
         if old_libraries.is_some() {
             scripting::flush_libraries(server);
         }
-        if let Err(cause) = self.findings.libraries.iter().try_for_each(|code| scripting::load_library(server, code)) {
+        let replaces = self.duplicates == Duplicates::Replace;
+        let load = |code: &Vec<u8>| scripting::load_library(server, code, replaces);
+        if let Err(cause) = self.findings.libraries.iter().try_for_each(load) {
             if let Some::<Vec<Vec<u8>>>(old_libraries) = old_libraries {
                 scripting::flush_libraries(server);
-                old_libraries.iter().try_for_each(|code| scripting::load_library(server, code))?;
+                old_libraries.iter().try_for_each(|code| scripting::load_library(server, code, false))?;
             }
             return Err(format!("can't load a function library: {cause}"));
         }
