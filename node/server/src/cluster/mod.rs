@@ -196,6 +196,9 @@ fn reset_stats(server: &mut Server) {
 }
 
 fn info(server: &Server, section: Section, info: &mut Info) {
+    if section == Section::Clients {
+        info.field("cluster_connections", server.cluster.as_ref().map_or(0, |mode| mode.shared.lock().links().count()));
+    }
     if section == Section::Memory {
         info.field("mem_cluster_links", server.cluster.as_ref().map_or(0, |mode| mode.shared.lock().buffered_bytes()));
     }

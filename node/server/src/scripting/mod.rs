@@ -69,8 +69,7 @@ fn ample_patience() -> impl FnMut() -> bool {
 /// Adds a library from a snapshot. One of the same name is an error, unless it `replaces`.
 pub fn load_library(server: &mut Server, source: &[u8], replaces: bool) -> Result<(), String> {
     let on_conflict = if replaces { OnConflict::Replace } else { OnConflict::Fail };
-    let loaded =
-        server.scripting.functions.load(source, on_conflict, limits(&server.config), &mut ample_patience());
+    let loaded = server.scripting.functions.load(source, on_conflict, limits(&server.config), &mut ample_patience());
     loaded.map(drop).map_err(|failure| failure.text)
 }
 
