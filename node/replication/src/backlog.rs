@@ -41,7 +41,8 @@ impl Backlog {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.chunks.len() * CHUNK_BYTES
+        (self.chunks.len() + usize::from(self.spare.is_some())) * CHUNK_BYTES
+            + self.chunks.capacity() * size_of::<Vec<u8>>()
     }
 
     pub fn append(&mut self, mut bytes: &[u8]) {
@@ -67,7 +68,7 @@ impl Backlog {
     /// The stream from `offset` to the end, in pieces. Nothing if `offset` is outside the window.
     pub fn read_from(&self, offset: ReplOffset) -> impl Iterator<Item = &[u8]> {
         let inside = (self.start..self.end).contains(&offset);
-        let skipped = if inside { offset.bytes_since(self.start) as usize } else { self.heap_bytes() };
+        let skipped = if inside { offset.bytes_since(self.start) as usize } else { self.chunks.len() * CHUNK_BYTES };
         let mut skip = skipped % CHUNK_BYTES;
         self.chunks.range(skipped / CHUNK_BYTES..).map(move |chunk| &chunk[std::mem::take(&mut skip)..])
     }
@@ -81,6 +82,9 @@ impl Backlog {
                 chunk
             });
             self.start += CHUNK_BYTES;
+        }
+        if self.chunks.capacity() > 4 * self.chunks.len().max(64) {
+            self.chunks.shrink_to_fit();
         }
     }
 }

@@ -107,3 +107,43 @@ fn no_key_is_evicted_for_the_buffer_of_a_client_that_has_been_closed() {
     until("the client's eviction", || client.info().int("evicted_clients") == 1);
     assert_eq!(client.int("DBSIZE"), 1);
 }
+
+#[test]
+fn telling_trackers_of_evictions_calls_for_no_more_of_them() {
+    let server = Server::start(NODE, "--maxmemory-eviction-tenacity 100 --latency-tracking no");
+    let mut client = server.client();
+    let keys: Vec<_> = (0..300).map(|number| format!("{number:01000}")).collect();
+    keys.iter().for_each(|key| client.ok(command!["SET", key, 1]));
+    let mut trackers: Vec<_> = (0..10).map(|_| server.client().resp3()).collect();
+    for tracker in &mut trackers {
+        tracker.ok("CLIENT TRACKING ON");
+        keys.iter().for_each(|key| _ = tracker.run(command!["GET", key]));
+    }
+    limit(&mut client, "allkeys-lru", -40_000);
+    let left = [(); 20].map(|()| client.int("DBSIZE"));
+    assert!((150..300).contains(&left[19]), "{left:?}");
+}
+
+#[test]
+fn an_eviction_is_told_before_the_reply_of_the_command_that_caused_it() {
+    let server = Server::start(NODE, "");
+    let mut client = server.client().resp3();
+    client.run_all(["CLIENT TRACKING ON", "SETEX cached 1000 v", "GET cached"]);
+    limit(&mut client, "volatile-random", 2_000_000);
+    client.write_raw("SETRANGE big 4000000 x\r\nPING\r\n");
+    client.expect_raw(":4000001\r\n>2\r\n$10\r\ninvalidate\r\n*1\r\n$6\r\ncached\r\n+PONG\r\n");
+}
+
+#[test]
+fn dropping_a_replica_that_lags_evicts_nothing() {
+    let primary = Server::start(NODE, "");
+    let replica = Server::start(NODE, &format!("--replicaof 127.0.0.1 {}", primary.port()));
+    replica.wait_in_sync_with(&primary);
+    let mut client = primary.client();
+    client.ok("SET other v");
+    limit(&mut client, "allkeys-random", 5_000_000);
+    replica.signal(Signal::Stop);
+    (0..400).for_each(|_| client.ok(command!["SET", "key", "v".repeat(100_000)]));
+    client.write_raw("CLIENT KILL TYPE replica\r\nINFO memory\r\nDBSIZE\r\n");
+    assert_eq!([(); 3].map(|()| client.read())[2].as_integer(), Some(2));
+}

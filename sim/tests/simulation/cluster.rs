@@ -7,7 +7,8 @@ use slotwise_sim::{World, check_fresh_seeds, check_seeds, secs};
 fn a_cluster_keeps_its_rules_under_faults_and_then_heals() {
     let elections = AtomicUsize::new(0);
     check_seeds(0..500, |seed| _ = elections.fetch_add(World::run(seed, chaos).elections, Ordering::Relaxed));
-    assert!(elections.into_inner() > 0, "the faults never led to an election");
+    let is_replay = std::env::var_os("SIM_SEED").is_some();
+    assert!(elections.into_inner() > 0 || is_replay, "the faults never led to an election");
 }
 
 #[test]

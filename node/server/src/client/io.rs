@@ -162,6 +162,9 @@ impl Server {
             self.clients.close(id, "its last reply was sent");
         } else if matches!(client.kind, Kind::Replica) {
             replication::flush_replica(self, id);
+        } else if self.config.maxmemory != 0 && (client.tracker.is_some() || !client.subscriptions.is_empty()) {
+            // Evictions fill these buffers. If they stayed big, that would call for more evictions, without end.
+            client.output.shrink();
         }
         self.enforce_output_limit(id, self.clients[id].output.unsent_bytes());
         self.account_memory(id, 0);

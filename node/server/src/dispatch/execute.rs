@@ -7,7 +7,7 @@ use slotwise_resp::{Reply, encode_command};
 use slotwise_store::{Access, Expired};
 
 use super::{Origin, Refusal, Request};
-use crate::client::{Client, ClientFlags, Parking};
+use crate::client::{Client, ClientFlags, Kind, Parking};
 use crate::propagation::Unit;
 use crate::table::Run;
 use crate::{ClientId, Server};
@@ -37,6 +37,13 @@ impl Server {
         if self.clients[request.client].transaction.is_some() && !spec.flags.contains(Flags::UNQUEUED) {
             self.enqueue(request);
             return Step::Done;
+        }
+        if self.config.maxmemory != 0 {
+            // Keys were evicted before the command ran, so their invalidations come before its reply.
+            let client = &mut self.clients[request.client];
+            if matches!(client.kind, Kind::Normal) && !client.is(ClientFlags::MUTED) {
+                client.output.append_to(request.reply);
+            }
         }
         self.run(request);
         // KEYS, SCAN and RANDOMKEY meet expired keys of any slot, which a replica could not take as one transaction.

@@ -191,6 +191,10 @@ pub fn handle_closed(server: &mut Server, id: ClientId, cause: &str) {
             overflow.close(&mut *server.host.disk);
         }
     }
+    // At once: with no replica to explain it, what the last one had not read would count against `maxmemory`.
+    if server.replication.replicas.is_empty() {
+        server.replication.stream.trim(server.config.repl_backlog_size, server.replication.offset());
+    }
 }
 
 /// Lends `work` each replica in turn, together with the rest of the server.
