@@ -15,6 +15,9 @@ use tracing::info;
 use super::pods::{CLUSTER, Pod, Pods};
 use crate::{ClusterClient, Connection, Machine, World, millis, secs};
 
+/// A task that runs through the whole story.
+type Part = fn(Rc<Story>) -> std::pin::Pin<Box<dyn Future<Output = ()>>>;
+
 /// The first shards outweigh those that come and go by far, so that a reshard moves only their lowest few slots.
 const HEAVY: u32 = 4000;
 const BUSY_SLOTS: usize = 12;
@@ -59,7 +62,7 @@ pub async fn operate(world: World) {
         steps_planned: Cell::new(0),
         acknowledged: RefCell::default(),
     });
-    let spawn = |part: fn(Rc<Story>) -> std::pin::Pin<Box<dyn Future<Output = ()>>>| world.spawn(part(story.clone()));
+    let spawn = |part: Part| world.spawn(part(story.clone()));
     let _kubernetes = spawn(|story| Box::pin(async move { story.pods.run().await }));
     let _operator = spawn(|story| Box::pin(async move { story.run_operator().await }));
     story.settle().await;
