@@ -145,3 +145,17 @@ fn a_promotion_just_as_the_copy_is_swapped_in_does_not_give_it_the_old_history()
     assert_eq!(client.texts("KEYS *"), ["new"]);
     assert_ne!(client.info().text("master_replid2"), primary.info().text("master_replid"));
 }
+
+#[test]
+fn the_aof_cannot_be_switched_while_a_copy_loads_beside_the_old_data() {
+    let replica = Server::start(NODE, "--repl-diskless-load swapdb");
+    replica.client().ok("SAVE");
+    let snapshot = std::fs::read(replica.dir().join("dump.rdb")).unwrap();
+    let mut first = announce_snapshot(&replica, snapshot.len());
+    first.write_all(&snapshot).unwrap();
+    until("the first copy", || replica.info().text("master_link_status") == "up");
+    let mut second = announce_snapshot(&replica, snapshot.len());
+    second.write_all(&snapshot[..9]).unwrap();
+    until("the load", || replica.info().int("async_loading") == 1);
+    assert!(replica.client().error("CONFIG SET appendonly yes").starts_with("LOADING"));
+}

@@ -34,7 +34,7 @@ fn get(server: &mut Server, request: &mut Request) -> Outcome {
 fn set(server: &mut Server, request: &mut Request) -> Outcome {
     let (pairs, []) = request.args_from(2).as_chunks() else { return Err(Error::SYNTAX) };
     let protected = server.config.enable_protected_configs.allows(server.clients[request.client].peer.is_local());
-    let rights = SetRights { protected, loading: server.persistence.is_loading() };
+    let rights = SetRights { protected, loading: server.persistence.has_load_running() };
     let update = server.config.updated(pairs.iter().map(|&[name, value]| (name, value)), rights);
     update.and_then(|update| reconfigure(server, update.config)).map_err(|error| Error::new(error.to_string()))?;
     request.ok()

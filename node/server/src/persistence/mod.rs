@@ -68,6 +68,11 @@ impl Persistence {
         self.loads.progress.as_ref().is_some_and(|progress| !progress.in_background)
     }
 
+    /// Also while a full sync loads beside the data that is still served.
+    pub fn has_load_running(&self) -> bool {
+        self.loads.progress.is_some()
+    }
+
     #[inline]
     pub fn logs_writes(&self) -> bool {
         self.aof.logs_writes()
