@@ -12,8 +12,6 @@ const CHUNK_BYTES: usize = 16 * 1024;
 pub struct Backlog {
     /// All but the last are full, so an offset finds its chunk by division.
     chunks: VecDeque<Vec<u8>>,
-    /// The last chunk that was trimmed: in the steady state, the next one needs no allocation.
-    spare: Option<Vec<u8>>,
     start: ReplOffset,
     end: ReplOffset,
 }
@@ -21,7 +19,7 @@ pub struct Backlog {
 impl Backlog {
     /// An empty backlog that goes on from `offset`.
     pub fn new(offset: ReplOffset) -> Self {
-        Self { chunks: VecDeque::new(), spare: None, start: offset, end: offset }
+        Self { chunks: VecDeque::new(), start: offset, end: offset }
     }
 
     pub fn start(&self) -> ReplOffset {
@@ -41,15 +39,14 @@ impl Backlog {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        (self.chunks.len() + usize::from(self.spare.is_some())) * CHUNK_BYTES
-            + self.chunks.capacity() * size_of::<Vec<u8>>()
+        self.chunks.len() * CHUNK_BYTES + self.chunks.capacity() * size_of::<Vec<u8>>()
     }
 
     pub fn append(&mut self, mut bytes: &[u8]) {
         self.end += bytes.len();
         while !bytes.is_empty() {
             let Some(tail) = self.chunks.back_mut().filter(|tail| tail.len() < CHUNK_BYTES) else {
-                self.chunks.push_back(self.spare.take().unwrap_or_else(|| Vec::with_capacity(CHUNK_BYTES)));
+                self.chunks.push_back(Vec::with_capacity(CHUNK_BYTES));
                 continue;
             };
             let (now, later) = bytes.split_at(bytes.len().min(CHUNK_BYTES - tail.len()));
@@ -77,13 +74,10 @@ impl Backlog {
     pub fn trim(&mut self, keep_bytes: u64, needed: ReplOffset) {
         let keep_from = needed.min(ReplOffset(self.end.0.saturating_sub(keep_bytes)));
         while self.start + CHUNK_BYTES <= keep_from {
-            self.spare = self.chunks.pop_front().map(|mut chunk| {
-                chunk.clear();
-                chunk
-            });
+            self.chunks.pop_front();
             self.start += CHUNK_BYTES;
         }
-        if self.chunks.capacity() > 4 * self.chunks.len().max(64) {
+        if self.chunks.capacity() > 4 * self.chunks.len().max(8) {
             self.chunks.shrink_to_fit();
         }
     }
