@@ -53,6 +53,11 @@ impl Cluster {
         let has_compared = replicas().all(|node| {
             (node.described_since(started) && !node.says(Condition::LOADING)) || (node.has_failed() && !is_empty)
         });
+        // The file may be from just before a spare node became our replica, and that node may have the only copy.
+        let is_spare =
+            |node: &&Node| node.primary().is_none() && !node.in_handshake() && !self.slots.has_slots(node.id);
+        let is_accounted_for = |node: &Node| node.described_since(started) || node.is_suspected() || node.has_failed();
+        let has_compared = has_compared && (!is_empty || self.peers().filter(is_spare).all(is_accounted_for));
         let informants = self.voters().filter(|node| node.id == self.myself || node.health.pong_received.is_some());
         let is_informed = informants.count() >= self.majority();
         let timed_out = loaded.is_some_and(|at| self.now.since(at) > self.settings.node_timeout.max(SHORTEST_WAIT));

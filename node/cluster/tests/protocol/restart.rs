@@ -81,3 +81,21 @@ fn failed_primary_without_replicas_serves_as_soon_as_it_is_back() {
     net.start(0);
     assert!(net.until("all is well", Network::is_settled) < 100);
 }
+
+#[test]
+fn empty_primary_does_not_wipe_a_replica_that_its_file_knows_only_as_a_spare() {
+    let mut net = Network::of(2, |_, settings| settings.fast_failover = false).formed(1, 0);
+    net.run(1000);
+    let file = net.machines[0].nodes_conf.clone();
+    let primary = net.id(0);
+    net.on(1, |node, now| node.replicate(primary.as_bytes(), false, now)).unwrap();
+    net.run(1000);
+    net.write(0, 10);
+    net.run(100);
+    net.kill(0);
+    net.lose_data(0);
+    net.machines[0].nodes_conf = file;
+    net.start(0);
+    net.throughout(500, "the replica keeps its data", |net| net.machines[1].progress.has_keys);
+    assert!(net.follows(0, 1));
+}
