@@ -87,6 +87,8 @@ pub(crate) struct Health {
     pub heard: Option<Timestamp>,
     /// The last message that described the node's role and state.
     pub described: Option<Timestamp>,
+    /// The last message in which it said that it serves.
+    pub served: Option<Timestamp>,
     /// This node's own opinion: PFAIL.
     pub suspicion: Option<Suspicion>,
     /// The majority's opinion: FAIL.

@@ -135,6 +135,9 @@ impl NodesConf {
         // Without the epoch of its last vote, a node could vote twice.
         let (current_epoch, last_vote_epoch) =
             epochs.ok_or_else(|| missing("the file ends before its \"vars\" line"))?;
+        if !text.ends_with(b"\n") {
+            return Err(missing("the file ends in the middle of a line"));
+        }
         let current_epoch = nodes.values().map(|node| node.config_epoch).fold(current_epoch, Epoch::max);
         moves.retain(|_, open| nodes.contains_key(&open.peer()));
         Ok(Some(NodesConf { myself, nodes, slots, moves, current_epoch, last_vote_epoch }))

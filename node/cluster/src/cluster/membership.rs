@@ -54,7 +54,7 @@ impl Cluster {
             if self.nodes.contains_key(&header.sender) {
                 // Meeting a known node again is how an operator tells us its new address.
                 self.remove_node(expected);
-                if header.sender != self.myself && !self.is_answering(header.sender) {
+                if header.sender != self.myself && header.sender != expected && !self.is_answering(header.sender) {
                     self.relocate(header.sender, header.ip.unwrap_or(ip), ports);
                 }
                 return false;

@@ -108,11 +108,15 @@ impl Cluster {
     /// False if a later heartbeat has overtaken this one.
     fn absorb_status(&mut self, sender: NodeId, heartbeat: &mut Heartbeat) -> bool {
         let Some(status) = heartbeat.status.take() else { return true };
+        let now = self.now;
         let node = self.node_mut(sender);
         match &node.status {
             Some(known) if known.incarnation != status.incarnation => node.health.reports.clear(),
             Some(known) if known.sequence > status.sequence => return false,
             _ => {}
+        }
+        if status.condition.contains(Condition::SERVING) {
+            node.health.served = Some(now);
         }
         let resumed = status.condition.contains(Condition::SERVING) && !node.says(Condition::SERVING);
         let was_unknown = node.status.replace(*status).is_none();

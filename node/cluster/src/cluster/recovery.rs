@@ -8,10 +8,12 @@ use tracing::{info, warn};
 use super::Cluster;
 use crate::time::millis;
 use crate::wire::Condition;
-use crate::{Node, Timestamp};
+use crate::{Node, PrimaryLink, Timestamp};
 
 /// A load that takes longer than this is slower than a failover.
 const QUICK_LOAD: Duration = millis(500);
+/// A primary's last heartbeat may arrive this long after its replication link has closed.
+const LAST_WORDS: Duration = millis(500);
 const SHORTEST_WAIT: Duration = millis(2000);
 
 pub(super) struct Recovery {
@@ -44,7 +46,9 @@ impl Cluster {
         let yielding = present().filter(is_willing).any(|node| match loaded {
             _ if was_yielding => true,
             Some(_) => self.is_behind(node),
-            None => self.now.since(started) > QUICK_LOAD && (node.says(Condition::WAS_LINKED) || !node.is_slotwise),
+            None => {
+                self.now.since(started) > QUICK_LOAD && (node.says(Condition::FOLLOWED_TO_END) || !node.is_slotwise)
+            }
         });
 
         let is_empty = self.is_blank();
@@ -73,6 +77,18 @@ impl Cluster {
             }
             self.recovery = Some(Recovery { started, loaded, yielding });
         }
+    }
+
+    /// A loading primary can't compare offsets yet, so it yields only to a replica that can't have missed much.
+    pub(super) fn has_followed_to_end(&self) -> bool {
+        self.my_primary().is_some_and(|primary| match self.progress.link {
+            PrimaryLink::Never => false,
+            PrimaryLink::Up => true,
+            PrimaryLink::DownSince(since) => {
+                let served_on = primary.health.served.is_some_and(|served| served.since(since) > LAST_WORDS);
+                !served_on && self.now.since(since) <= self.settings.node_timeout
+            }
+        })
     }
 
     /// Nothing came back from the files, not even an empty dataset with an offset.

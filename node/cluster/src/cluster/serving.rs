@@ -112,6 +112,7 @@ impl Cluster {
             (Condition::HAS_COPY, self.has_copy()),
             (Condition::LINK_UP, is_replica && link == PrimaryLink::Up),
             (Condition::WAS_LINKED, is_replica && link != PrimaryLink::Never),
+            (Condition::FOLLOWED_TO_END, self.has_followed_to_end()),
             (Condition::ELECTABLE, self.is_electable()),
             (Condition::STANDING, self.is_standing()),
         ]

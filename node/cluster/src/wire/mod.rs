@@ -206,5 +206,7 @@ bitflags! {
         const ELECTABLE = 1 << 9;
         /// A replica that has asked for votes and may yet get them.
         const STANDING = 1 << 10;
+        /// Its link lasted until its primary stopped serving, a moment ago, so no file can be far ahead of its copy.
+        const FOLLOWED_TO_END = 1 << 11;
     }
 }

@@ -34,6 +34,7 @@ fn damaged_nodes_conf_is_refused_with_its_line() {
         (" 0 0 7 disconnected", "", "line 2: a node needs 8 fields, and there are 4"),
         ("myself,", "", "line 3: the file ends, and no node has the flag \"myself\""),
         ("vars currentEpoch 9 lastVoteEpoch 8\n", "", "line 2: the file ends before its \"vars\" line"),
+        ("lastVoteEpoch 8\n", "lastVoteEpoch 8", "line 3: the file ends in the middle of a line"),
         (" lastVoteEpoch 8", "", "line 3: lastVoteEpoch is missing"),
     ] {
         assert_eq!(NodesConf::parse(file().replace(from, to).as_bytes(), false).unwrap_err().to_string(), expected);
@@ -92,4 +93,19 @@ fn damaged_message_closes_its_link_and_changes_nothing() {
         });
     }
     assert!(refused > 1000, "{refused}");
+}
+
+#[test]
+fn answer_under_the_made_up_id_of_a_handshake_is_dropped() {
+    let mut pong = Message::decode(&heartbeat(&mut Network::cluster(3, 1))).unwrap();
+    let (mut node, now) = (Cluster::new(Settings::for_port(PORT), None, [0; 32], Timestamp(1)), Timestamp(2));
+    node.meet([10, 0, 0, 1].into(), PORT, PORT + 10_000, now);
+    let dialled = |action| if let Action::Connect { link, .. } = action { Some(link) } else { None };
+    let link = std::iter::from_fn(|| node.poll_action()).find_map(dialled).unwrap();
+    node.handle_connected(link, now);
+    let nodes = node.describe_all(false);
+    let stand_in = nodes.lines().find(|line| line.contains("handshake")).unwrap();
+    pong.header.sender = slotwise_cluster::NodeId::parse(&stand_in.as_bytes()[..40]).unwrap();
+    node.handle_data(link, &pong.encode(), now);
+    assert_eq!(node.describe_all(false).lines().count(), 1);
 }

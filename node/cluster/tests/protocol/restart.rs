@@ -99,3 +99,13 @@ fn empty_primary_does_not_wipe_a_replica_that_its_file_knows_only_as_a_spare() {
     net.throughout(500, "the replica keeps its data", |net| net.machines[1].progress.has_keys);
     assert!(net.follows(0, 1));
 }
+
+#[test]
+fn slowly_loading_primary_does_not_yield_to_a_replica_whose_link_broke_long_ago() {
+    let mut net = unhurried(1);
+    net.kill(0);
+    net.run(2 * TIMEOUT_MS);
+    net.machines[0].progress.loaded = false;
+    net.start(0);
+    net.throughout(3000, "the replica waits for the load", |net| net.follows(1, 0));
+}
