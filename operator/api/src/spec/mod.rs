@@ -1,0 +1,145 @@
+//! What a user can ask for. Every field has a default, and the API server refuses what makes no sense.
+
+mod auth;
+mod config;
+mod pods;
+mod resources;
+mod slots;
+mod storage;
+
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use self::auth::*;
+pub use self::config::*;
+pub use self::pods::*;
+pub use self::resources::*;
+pub use self::slots::*;
+pub use self::storage::*;
+use crate::{DirectiveValue, RedisClusterStatus};
+
+pub const MAX_SHARDS: u32 = 500;
+pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
+
+/// A sharded, replicated store that speaks the Redis Cluster protocol.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "slotwise.dev",
+    version = "v1",
+    kind = "RedisCluster",
+    shortname = "rdc",
+    namespaced,
+    status = "RedisClusterStatus",
+    doc = "A sharded, replicated store that speaks the Redis Cluster protocol.",
+    scale(
+        spec_replicas_path = ".spec.shards",
+        status_replicas_path = ".status.shards",
+        label_selector_path = ".status.selector"
+    ),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Shards", type_ = "integer", json_path = ".status.shards"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicasPerShard"),
+    printcolumn(name = "Keys", type_ = "integer", json_path = ".status.keys"),
+    printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Message",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].message",
+        priority = "1"
+    ),
+    validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')").message(
+        "metadata.name must be at most 40 lowercase letters, digits and hyphens, and start with a letter: \
+         Services and pods are named after it"
+    )
+)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!has(self.rebalance.weights) || self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() < self.shards",
+    "fieldPath": ".rebalance.weights",
+    "message": "at least one shard must have a weight above 0",
+}]))]
+pub struct RedisClusterSpec {
+    /// How clients find their data.
+    #[schemars(extend("x-kubernetes-validations" = [{"rule": "self == oldSelf", "message": "mode cannot be changed"}]))]
+    pub mode: Mode,
+    /// The number of shards. `kubectl scale` and autoscalers change this field.
+    #[schemars(range(min = 1, max = MAX_SHARDS))]
+    pub shards: u32,
+    /// The number of replicas beside each shard's primary.
+    #[schemars(range(max = MAX_REPLICAS_PER_SHARD))]
+    pub replicas_per_shard: u32,
+    /// The nodes' image. Without it a cluster runs, and keeps, the image of the operator that created it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = r"^\S+$"))]
+    pub image: Option<String>,
+    /// What each pod may use. `maxmemory` and the replication buffers follow from the memory limit.
+    pub resources: Resources,
+    /// Where each member keeps its data.
+    pub storage: Storage,
+    /// Directives as in redis.conf, such as `maxmemory-policy: allkeys-lru`. Quote "yes" and "no".
+    #[schemars(schema_with = "config_schema")]
+    pub config: BTreeMap<String, DirectiveValue>,
+    /// How clients prove who they are.
+    pub auth: Auth,
+    /// When a write is acknowledged. Async: before any replica has it.
+    pub durability: Durability,
+    /// How slots are divided among the shards.
+    pub rebalance: Rebalance,
+    /// How slots move between shards.
+    pub migration: Migration,
+    /// Which workers the pods run on.
+    pub placement: Placement,
+    /// Additions to every pod.
+    pub pod_template: PodTemplate,
+    /// Consent to a repair that loses data.
+    pub recovery: Recovery,
+    /// Stops the operator from changing or repairing anything. It still reports, and nodes still fail over.
+    pub paused: bool,
+    /// Makes the API server refuse to delete this resource.
+    pub deletion_protection: bool,
+}
+
+impl Default for RedisClusterSpec {
+    fn default() -> Self {
+        RedisClusterSpec {
+            mode: Mode::Cluster,
+            shards: 3,
+            replicas_per_shard: 1,
+            image: None,
+            resources: Resources::default(),
+            storage: Storage::default(),
+            config: BTreeMap::new(),
+            auth: Auth::default(),
+            durability: Durability::Async,
+            rebalance: Rebalance::default(),
+            migration: Migration::default(),
+            placement: Placement::default(),
+            pod_template: PodTemplate::default(),
+            recovery: Recovery::default(),
+            paused: false,
+            deletion_protection: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Mode {
+    Cluster,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Durability {
+    Async,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Recovery {
+    /// The name in `status.incident`. The slots that were lost in that incident, and in no other, come back empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accept_data_loss: Option<String>,
+}
