@@ -766,6 +766,7 @@ spec:
             - --image-pull-policy=IfNotPresent
             - --lease=slotwise-operator
             - --log-level=info
+            - --log-format=text
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}

@@ -21,6 +21,8 @@ crds:
 
 # error, warn, info or debug
 logLevel: info
+# text, or json for one object a line. Nodes take theirs from log-format in spec.config.
+logFormat: text
 
 resources:
   requests: {cpu: 50m, memory: 64Mi}

@@ -34,6 +34,7 @@ spec:
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             - --lease={{ include "slotwise.name" . }}
             - --log-level={{ .Values.logLevel }}
+            - --log-format={{ .Values.logFormat }}
             {{- with .Values.watchNamespace }}
             - {{ printf "--watch-namespace=%s" . | quote }}
             {{- end }}

@@ -23,6 +23,7 @@ use super::objects::Objects;
 use super::platform::Kubernetes;
 use crate::blueprint::Blueprint;
 use crate::links::Links;
+use crate::metrics::ClusterMetrics;
 use crate::report::{self, Failures, News};
 
 /// Changes come in bursts, and the caches need a moment to show the operator's own.
@@ -39,6 +40,7 @@ pub struct Controller {
     published_at: Instant,
     failures: Failures,
     news: News,
+    metrics: ClusterMetrics,
 }
 
 impl Controller {
@@ -53,12 +55,16 @@ impl Controller {
             published_at: Instant::now(),
             failures: Failures::default(),
             news: News::default(),
+            metrics: ClusterMetrics::new(&resource.namespace().unwrap_or_default(), &resource.name_any()),
         }
     }
 
     pub async fn run(mut self, key: ObjectRef<RedisCluster>, wake: Rc<Notify>) {
         while let Some(resource) = self.context.cache.cluster(&key) {
-            let pause = match self.pass(&resource).await {
+            let started = Instant::now();
+            let outcome = self.pass(&resource).await;
+            self.metrics.passed(outcome.is_err(), started.elapsed());
+            let pause = match outcome {
                 Ok(pause) => pause,
                 // The resource itself is about to be deleted.
                 Err(error) if error.is::<NamespaceTerminating>() => return,
@@ -93,7 +99,9 @@ impl Controller {
 
         let links = self.links.clone();
         let platform = Kubernetes { children, credentials: &credentials, links: &links, started: self.started };
+        let looking = Instant::now();
         let pass = self.driver.look(&platform, &blueprint.goal).await?;
+        self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 
         // The intent is on record before anything is done.
@@ -105,6 +113,7 @@ impl Controller {
         }
 
         let (failures, pause) = self.driver.act(&platform, &pass).await;
+        self.metrics.acted(&failures);
         let failures: Vec<Finding> = failures.iter().map(report::failure).collect();
         for failure in failures.iter().filter(|failure| self.news.is_new(&failure.message)) {
             info!("{}", failure.message);
@@ -128,6 +137,7 @@ impl Controller {
     }
 
     async fn publish(&mut self, resource: &RedisCluster, status: RedisClusterStatus) -> anyhow::Result<()> {
+        self.metrics.judged(&status);
         if !report::is_due(&self.status, &status, self.published_at.elapsed()) {
             return Ok(());
         }

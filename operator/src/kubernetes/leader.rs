@@ -43,7 +43,9 @@ impl Leadership {
     /// Waits for the lease, and runs `work` for as long as it is certain to hold it.
     pub async fn while_leading(&mut self, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
         info!("waiting for the Lease {}", self.name);
+        crate::metrics::set_leading(false);
         self.leads.wait_for(|&leads| leads).await?;
+        crate::metrics::set_leading(true);
         info!("leading");
         tokio::select! {
             outcome = work => outcome,

@@ -16,6 +16,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use anyhow::Context as _;
+use kube::client::ClientBuilder;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Client, ResourceExt};
 use slotwise_api::RedisCluster;
@@ -23,6 +24,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::{Instrument, info, info_span};
 
+use crate::metrics::CountRequests;
 use cache::Cache;
 use controller::Controller;
 use leader::Leadership;
@@ -44,7 +46,7 @@ pub struct Options {
     /// This replica's name in the Lease [default: a random one]
     #[arg(long, env = "POD_NAME")]
     identity: Option<String>,
-    /// The port of /livez and /readyz, or 0 for none
+    /// The port of /livez, /readyz and /metrics, or 0 for none
     #[arg(long, default_value_t = slotwise_api::names::HTTP_PORT)]
     http_port: u16,
 }
@@ -58,7 +60,8 @@ struct Context {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut termination = std::pin::pin!(crate::termination()?);
-    let client = Client::try_default().await.context("cannot find a Kubernetes to work on")?;
+    let config = kube::Config::infer().await.context("cannot find a Kubernetes to work on")?;
+    let client = ClientBuilder::try_from(config)?.with_layer(&tower::layer::layer_fn(CountRequests)).build();
     let mut leadership = Leadership::join(&client, &options).await?;
     if options.http_port != 0 {
         crate::health::serve(options.http_port).await?;
