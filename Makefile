@@ -5,7 +5,7 @@
 help:
 	@echo 'make demo [ON=kind|lab|local|context]            install, scale under load, kill a primary, check every write'
 	@echo 'make test [PART=local|kubernetes [ONLY=name]]    lint, local tests, then tests on a real Kubernetes'
-	@echo 'make lint                                        rustfmt, shellcheck, ruff, helm lint, clippy'
+	@echo 'make lint                                        rustfmt, shellcheck, ruff, mypy, helm lint, clippy'
 	@echo 'make soak [PART=name]                            the long tests'
 	@echo 'make bench [ROWS=get,set,memory] [ROUNDS=3]      the node beside Redis and Valkey'
 	@echo 'make dist                                        the image archive, the binaries and the chart, in dist/'

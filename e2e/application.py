@@ -14,11 +14,13 @@ import threading
 import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 from redis.cluster import RedisCluster
+from redis.crc import key_slot
 
 BATCH = 2000
-PAUSE_SECONDS = 0.001
+BALLAST = "x" * 10_000
 # Made after the order to stop, so that every shard is written to in the state that the cluster has reached.
 LAST_WRITES = 200
 # Replication is asynchronous, so a crash may take the writes of its last moments with it.
@@ -33,12 +35,14 @@ class Write:
 
 class Application:
     def __init__(self, host: str, port: int) -> None:
-        self._address = {"host": host, "port": port}
+        self._host, self._port = host, port
         self._password = os.environ["REDISCLI_AUTH"]
         self._history: dict[str, list[Write]] = defaultdict(list)
         self._crashes: list[tuple[float, float]] = []
         self._serials = itertools.count()
         self._loaded = 0
+        self._ballast: list[str] = []
+        self._pause_seconds = 0.001
         self._stopping = threading.Event()
 
     def use_password(self, password: str) -> None:
@@ -57,13 +61,30 @@ class Application:
                     write.acknowledged_at = time.monotonic()
                     self._history[key].append(write)
 
+    def add_ballast(self, megabytes: str) -> None:
+        """Takes memory in all slots alike. It must be dropped before `verify`."""
+        self._ballast = [f"ballast:{n}" for n in range(int(megabytes) * 1_000_000 // len(BALLAST))]
+        with self._connect() as client:
+            for first in range(0, len(self._ballast), 100):
+                client.mset_nonatomic(dict.fromkeys(self._ballast[first : first + 100], BALLAST))
+
+    def drop_ballast(self) -> int:
+        with self._connect() as client:
+            pipeline = client.pipeline()
+            for key in self._ballast:
+                pipeline.delete(key)
+            return len(self._ballast) - sum(pipeline.execute())
+
+    def pace(self, writes_per_second: str) -> None:
+        self._pause_seconds = 1 / int(writes_per_second)
+
     def start(self) -> None:
         self._stopping.clear()
-        self._traffic = {"acknowledged": 0, "longest_gap_seconds": 0.0, "errors": Counter()}
+        self._traffic: dict[str, Any] = {"acknowledged": 0, "longest_gap_seconds": 0.0, "errors": Counter()}
         self._writer = threading.Thread(target=self._write, args=[self._connect()], daemon=True)
         self._writer.start()
 
-    def stop(self) -> dict:
+    def stop(self) -> dict[str, Any]:
         self._stopping.set()
         self._writer.join()
         return self._traffic
@@ -73,7 +94,14 @@ class Application:
         now = time.monotonic()
         self._crashes.append((now - float(seconds_ago) - CRASH_WINDOW_SECONDS, now))
 
-    def verify(self) -> dict:
+    def give_up(self, first: str, last: str) -> None:
+        """The user has accepted the loss of what these slots hold."""
+        for key, history in list(self._history.items()):
+            if int(first) <= key_slot(key.encode()) <= int(last):
+                for write in history:
+                    write.acknowledged_at = None
+
+    def verify(self) -> dict[str, Any]:
         keys, lost, lost_in_crash, present = list(self._history), [], 0, 0
         with self._connect() as client:
             for first in range(0, len(keys), BATCH):
@@ -97,7 +125,7 @@ class Application:
         }
 
     def _connect(self) -> RedisCluster:
-        return RedisCluster(**self._address, password=self._password, decode_responses=True)
+        return RedisCluster(self._host, self._port, password=self._password, decode_responses=True)
 
     def _missing(self, key: str, value: str | None) -> list[Write] | None:
         """The acknowledged writes that came after the one that gave `value`; None if none gave it."""
@@ -108,7 +136,8 @@ class Application:
         return [write for write in history[values.index(value) :] if write.acknowledged_at]
 
     def _in_crash(self, write: Write) -> bool:
-        return any(start <= write.acknowledged_at <= end for start, end in self._crashes)
+        at = write.acknowledged_at
+        return at is not None and any(start <= at <= end for start, end in self._crashes)
 
     def _write(self, client: RedisCluster) -> None:
         """Adds new keys and overwrites old ones in turn: while a slot moves, the two go to different nodes."""
@@ -130,7 +159,7 @@ class Application:
                 traffic["acknowledged"] += 1
                 traffic["longest_gap_seconds"] = max(traffic["longest_gap_seconds"], write.acknowledged_at - last)
                 last = write.acknowledged_at
-            time.sleep(PAUSE_SECONDS)
+            time.sleep(self._pause_seconds)
         client.close()
 
 

@@ -66,6 +66,22 @@ impl Application {
         self.order(&format!("load {keys}"))
     }
 
+    /// Fills all slots alike, with keys that must be dropped before an audit.
+    #[track_caller]
+    pub fn add_ballast(&mut self, megabytes: u64) {
+        self.order(&format!("add_ballast {megabytes}"))
+    }
+
+    #[track_caller]
+    pub fn drop_ballast(&mut self) {
+        assert_eq!(self.order::<u64>("drop_ballast"), 0, "so many keys of the ballast were lost");
+    }
+
+    #[track_caller]
+    pub fn pace(&mut self, writes_per_second: u64) {
+        self.order(&format!("pace {writes_per_second}"))
+    }
+
     #[track_caller]
     pub fn start_writing(&mut self) {
         self.order("start")
@@ -81,7 +97,19 @@ impl Application {
     pub fn allow_for(&mut self, crash: impl FnOnce()) {
         let start = Instant::now();
         crash();
+        self.excuse_since(start);
+    }
+
+    /// Excuses the loss of writes acknowledged from the second before `start` until now.
+    #[track_caller]
+    pub fn excuse_since(&mut self, start: Instant) {
         self.order(&format!("crashed {}", start.elapsed().as_secs_f64()))
+    }
+
+    /// Excuses the loss of all that was written so far to a range of slots, such as `0-5460`.
+    #[track_caller]
+    pub fn give_up(&mut self, slots: &str) {
+        self.order(&format!("give_up {}", slots.replace('-', " ")))
     }
 
     /// Reads every key back. Writing must have stopped.

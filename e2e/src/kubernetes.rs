@@ -74,29 +74,35 @@ impl Kubernetes {
     /// SIGKILLs every replica of the operator.
     pub fn kill_operator(&self) {
         for pod in self.operator.names("pods") {
-            self.kill(&self.operator, &pod);
+            or_fail(self.kill(&self.operator, &pod));
         }
     }
 
-    /// `cut`, `heal` or `destroy`, which only the lab can do.
-    #[track_caller]
-    pub fn do_to_worker(&self, action: &str, worker: &str) {
-        assert_eq!(self.way, Way::Lab, "only the lab can {action} a worker");
-        or_fail(kubelab(&[action, worker]));
+    /// The worker of the operator's replica that holds the lease.
+    pub fn leading_worker(&self) -> Option<String> {
+        let holder = self.operator.run("get leases --output jsonpath={..holderIdentity}");
+        self.operator.try_run(&format!("get pod/{holder} --output jsonpath={{.spec.nodeName}}")).ok()
     }
 
-    fn kill(&self, kubectl: &Kubectl, name: &str) {
-        let pod = kubectl.get(name);
-        let worker = pod["spec"]["nodeName"].as_str().expect("the pod is on a worker");
-        let container = running_container(&pod).expect("the pod's process runs");
-        or_fail(match self.way {
+    /// Runs `e2e/kubelab` with these arguments, for what only the lab can do.
+    #[track_caller]
+    pub fn lab(&self, arguments: &[&str]) {
+        assert_eq!(self.way, Way::Lab, "only the lab can do this: {arguments:?}");
+        or_fail(kubelab(arguments));
+    }
+
+    fn kill(&self, kubectl: &Kubectl, name: &str) -> Result<String, String> {
+        let pod = kubectl.try_get(name)?;
+        let container = running_container(&pod).ok_or(format!("{name} has no process"))?;
+        let worker = pod["spec"]["nodeName"].as_str().expect("a running pod is on a worker");
+        match self.way {
             Way::Lab => kubelab(&["kill", worker, container]),
             Way::Kind => {
                 try_run(Command::new("docker").args(["exec", worker, "crictl", "stop", "--timeout=0", container]), "")
             }
             // The nearest that can be had with no access to the workers.
             Way::Context => kubectl.try_run(&format!("delete {name} --grace-period=0 --force")),
-        });
+        }
     }
 }
 
@@ -189,6 +195,10 @@ impl Resource<'_> {
         or_fail(self.access().redis_cli(&format!("-h {} -e {command}", self.ip_of(member)))).trim().into()
     }
 
+    pub fn try_kill(&self, member: &str) -> Result<String, String> {
+        self.kubernetes.kill(self.kubectl, &format!("pod/{member}"))
+    }
+
     /// Deletes members' pods together with their volume claims.
     #[track_caller]
     pub fn lose(&self, members: &[&str]) {
@@ -224,7 +234,7 @@ impl Deployment for Resource<'_> {
     }
 
     fn kill(&self, member: &str) {
-        self.kubernetes.kill(self.kubectl, &format!("pod/{member}"));
+        or_fail(self.try_kill(member));
     }
 
     fn incarnation(&self, member: &str) -> Option<String> {

@@ -10,6 +10,7 @@ mod local;
 mod shell;
 mod soundness;
 mod story;
+mod witness;
 
 pub use application::{Application, Audit, Traffic};
 pub use deployment::{Access, Deployment, Shape, Status};
@@ -18,6 +19,7 @@ pub use kubernetes::{Kubernetes, Namespace, Resource};
 pub use local::LocalProcesses;
 pub use soundness::{assert_whole, examine, nodes, wait_whole};
 pub use story::Story;
+pub use witness::Witness;
 
 use std::time::Duration;
 

@@ -64,15 +64,22 @@ impl<'a> Story<'a> {
         let cluster = self.cluster;
         let before: Vec<_> = members.iter().map(|member| cluster.incarnation(member.as_ref())).collect();
         self.application.start_writing();
-        let start = Instant::now();
         fault(&mut self.application);
         for (member, before) in members.iter().map(AsRef::as_ref).zip(before) {
             let is_new = || cluster.incarnation(member).is_some_and(|now| Some(now) != before);
             until_within(LONGEST_CHANGE, &format!("a new process for {member}"), is_new);
         }
-        wait_whole(|| cluster.access(), self.shape);
-        cluster.wait_ready();
-        println!("    whole again after {} s", start.elapsed().as_secs());
+        self.recover(self.shape)
+    }
+
+    /// Writes on until the cluster is whole again, in this shape.
+    #[track_caller]
+    pub fn recover(&mut self, shape: Shape) -> Traffic {
+        let start = Instant::now();
+        self.shape = shape;
+        wait_whole(|| self.cluster.access(), shape);
+        self.cluster.wait_ready();
+        println!("    whole and Ready {} s later", start.elapsed().as_secs());
         self.stop_writing()
     }
 

@@ -1,10 +1,12 @@
 //! Things that die.
 
+use std::time::Instant;
+
 use serde_json::json;
 use slotwise_e2e::{Deployment, LONGEST_CHANGE, Shape, Story, nodes};
 use slotwise_testkit::until_within;
 
-use super::{KUBERNETES, namespace};
+use super::{KEYS, KUBERNETES, namespace};
 
 #[test]
 #[ignore = "needs Kubernetes: `make test` runs it"]
@@ -51,10 +53,13 @@ fn a_reshard_finishes_though_the_operator_is_killed_in_the_middle() {
 fn a_cluster_whose_pods_are_all_deleted_at_once_comes_back_whole() {
     let namespace = namespace("all-pods");
     let cluster = namespace.cluster("demo");
-    let mut story = Story::begin(&cluster, Shape::new(3, 1), 20_000);
+    let mut story = Story::begin(&cluster, Shape::new(3, 1), KEYS);
+    let addresses = || cluster.members().iter().map(|member| cluster.ip_of(member)).collect::<Vec<_>>();
+    let old = addresses();
 
     story.outlive(&cluster.members(), |_| drop(namespace.kubectl.run("delete pods --selector slotwise.dev/cluster")));
 
+    assert!(addresses().iter().all(|address| !old.contains(address)));
     story.audit();
 }
 
@@ -63,7 +68,7 @@ fn a_cluster_whose_pods_are_all_deleted_at_once_comes_back_whole() {
 fn primaries_that_come_back_empty_never_wipe_their_replicas() {
     let namespace = namespace("ephemeral");
     let cluster = namespace.cluster("demo");
-    let mut story = Story::begin_with(&cluster, Shape::new(3, 1), 20_000, json!({"storage": {"type": "Ephemeral"}}));
+    let mut story = Story::begin_with(&cluster, Shape::new(3, 1), KEYS, json!({"storage": {"type": "Ephemeral"}}));
 
     story.kill_primary(0);
     story.audit();
@@ -71,5 +76,29 @@ fn primaries_that_come_back_empty_never_wipe_their_replicas() {
     // Two of three, so that no majority is left to vote.
     let majority = [1, 2].map(|shard| cluster.status().primary_of(shard));
     story.outlive(&majority, |application| application.allow_for(|| majority.iter().for_each(|pod| cluster.kill(pod))));
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make test` runs it"]
+fn unserved_slots_turn_ready_and_available_false_with_the_reason() {
+    let namespace = namespace("unserved");
+    let (cluster, shape) = (namespace.cluster("demo"), Shape::new(3, 1));
+    let mut story = Story::begin(&cluster, shape, KEYS);
+    // Or the operator would have mended it before anyone could look.
+    cluster.patch(&json!({"paused": true}));
+    let status = cluster.wait_for("the pause", |status| status.0["observedGeneration"] == 2);
+    story.application.start_writing();
+
+    cluster.ask(&status.primary_of(0), "cluster delslotsrange 100 199");
+    let start = Instant::now();
+    let status = cluster.wait_for("the status to notice", |status| !status.is("Available"));
+    println!("    not Available {:.1} s later", start.elapsed().as_secs_f64());
+    let available = status.condition("Available");
+    assert!(!status.is("Ready") && available["reason"] == "SlotsUnserved", "{status:?}");
+    assert!(available["message"].as_str().unwrap().contains("100-199"), "{status:?}");
+
+    cluster.patch(&json!({"paused": false}));
+    story.recover(shape);
     story.audit();
 }

@@ -14,6 +14,9 @@ use slotwise_e2e::{Kubernetes, Namespace};
 
 static KUBERNETES: LazyLock<Kubernetes> = LazyLock::new(|| Kubernetes::install("slotwise-system"));
 
+/// The size of a cluster's data, unless a test has a reason for another.
+const KEYS: u64 = 100_000;
+
 /// Tests share the workers, except those that harm them.
 static WORKERS: RwLock<()> = RwLock::new(());
 
@@ -27,6 +30,15 @@ impl<Guard> Deref for Held<Guard> {
 
     fn deref(&self) -> &Namespace<'static> {
         &self.namespace
+    }
+}
+
+/// Runs when dropped, to give a worker back to the tests that follow even if this one fails.
+struct Restore<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Restore<F> {
+    fn drop(&mut self) {
+        (self.0)();
     }
 }
 

@@ -1,5 +1,8 @@
 //! The slower cases, which only `make soak` runs.
 
+mod autoscaling;
+mod chaos;
 mod repairs;
 mod reshaping;
+mod slow_syncs;
 mod workers;

@@ -1,9 +1,9 @@
 //! Lost volumes, and damage done by hand.
 
 use serde_json::json;
-use slotwise_e2e::{Application, Deployment, Shape, Story, assert_whole, wait_whole};
+use slotwise_e2e::{Deployment, Shape, Story};
 
-use crate::on_kubernetes::namespace;
+use crate::on_kubernetes::{KEYS, namespace};
 
 #[test]
 #[ignore = "needs Kubernetes: `make soak` runs it"]
@@ -51,21 +51,21 @@ fn a_slot_left_in_mid_move_by_hand_is_closed_with_all_its_keys() {
 fn a_shard_with_no_copy_left_is_reported_and_waits_for_the_users_word() {
     let namespace = namespace("data-loss");
     let (cluster, shape) = (namespace.cluster("demo"), Shape::new(3, 1));
-    cluster.apply(&shape.spec());
-    cluster.wait_ready();
-    wait_whole(|| cluster.access(), shape);
-    Application::connect(&cluster.access()).load(20_000);
-    let keys_of = |shard| cluster.ask(&cluster.status().primary_of(shard), "dbsize");
-    let (others, slots) = ([0, 2].map(keys_of), cluster.status().0["topology"][1]["slotRanges"].take());
+    let mut story = Story::begin(&cluster, shape, KEYS);
+    let slots = cluster.status().0["topology"][1]["slotRanges"].as_str().unwrap().to_owned();
+    let others = || ["0-0", "0-1", "2-0", "2-1"].map(|member| cluster.incarnation(&format!("demo-{member}")));
+    let untouched = others();
 
+    story.application.start_writing();
     cluster.lose(&["demo-1-0", "demo-1-1"]);
 
     let status = cluster.wait_for("the incident", |status| status.0["incident"].is_string());
     assert!(status.is("Degraded") && !status.is("Available") && !status.is("Ready"), "{status:?}");
-    assert!(status.activity().contains(slots.as_str().unwrap()), "{status:?}");
+    assert!(status.activity().contains(&slots), "{status:?}");
 
+    story.application.give_up(&slots);
     cluster.patch(&json!({"recovery": {"acceptDataLoss": status.0["incident"]}}));
-    cluster.wait_ready();
-    assert_whole(&cluster.access(), shape);
-    assert_eq!(([0, 2].map(keys_of), keys_of(1)), (others, "0".into()));
+    story.recover(shape);
+    assert_eq!(others(), untouched);
+    story.audit();
 }
