@@ -7,6 +7,7 @@ use slotwise_resp::SlotSet;
 use crate::act::act;
 use crate::goal::Goal;
 use crate::observe::{NodeId, Observed, observe};
+use crate::pace::Pace;
 use crate::planner::plan;
 use crate::platform::{Error, Platform};
 use crate::status::{Assessment, assess};
@@ -20,7 +21,11 @@ const WHILE_QUIET: Duration = Duration::from_secs(2);
 /// A failover takes a few messages, and asking again starts it over.
 const ELECTION: Duration = Duration::from_secs(5);
 
-/// All that it remembers between passes is times. A new driver is as good as an old one, and at worst waits longer.
+/// How long a move that failed for want of memory is left alone, so that a roll can bring more.
+const AFTER_NO_ROOM: Duration = Duration::from_secs(5);
+
+/// All that it remembers between passes is times, and one refusal. A new driver is as good as an old one, and at
+/// worst waits longer.
 #[derive(Default)]
 pub struct Driver {
     owners: Option<Vec<(NodeId, SlotSet)>>,
@@ -29,8 +34,9 @@ pub struct Driver {
     election_until: Duration,
     /// When the last step that worked was taken. The longer ago, the less a wait is worth watching closely.
     progressed_at: Duration,
-    /// When the running reshard was first seen, and the slots that it had to move then.
-    reshard: Option<(Duration, usize)>,
+    /// Only trying tells: one big key is refused by a node that otherwise has room.
+    full_shard: Option<u32>,
+    pace: Pace,
 }
 
 /// What one look at the cluster found, and what is to be done about it.
@@ -47,17 +53,20 @@ impl Driver {
     pub async fn look(&mut self, platform: &impl Platform, goal: &Goal) -> Result<Pass, Error> {
         let mut seen = observe(platform, goal).await?;
         let now = platform.now();
-        let owners: Vec<_> =
-            Topology::new(&seen).owners().map(|node| (node.id().clone(), node.slots().clone())).collect();
+        let cluster = Topology::new(&seen);
+        let owners: Vec<_> = cluster.owners().map(|node| (node.id().clone(), node.slots().clone())).collect();
+        self.full_shard.take_if(|_| cluster.open.is_empty());
         if self.owners.as_ref() != Some(&owners) {
             (self.owners, self.owners_since, self.election_until) = (Some(owners), now, now);
         }
         seen.steady_for = now - self.owners_since;
         seen.resting = now < self.rest_until;
+        seen.full_shard = self.full_shard;
 
         let steps = plan(goal, &seen);
         let assessment = assess(goal, &seen, &steps);
-        let time_left = self.estimate(now, assessment.progress.slots_to_move);
+        let is_held = goal.paused || goal.migration_paused || self.full_shard.is_some();
+        let time_left = self.pace.time_left(now, if is_held { 0 } else { assessment.progress.slots_to_move });
         Ok(Pass { seen, steps, assessment, time_left })
     }
 
@@ -70,12 +79,18 @@ impl Driver {
                 continue;
             }
             if let Err(error) = act(platform, &cluster, &step.action).await {
+                if let Action::Move { transfers, .. } = &step.action
+                    && let [transfer] = transfers.as_slice()
+                    && error.0.contains("OOM ")
+                {
+                    (self.full_shard, self.rest_until) = (Some(transfer.to.shard), platform.now() + AFTER_NO_ROOM);
+                }
                 failures.push((step, error));
                 continue;
             }
             self.progressed_at = platform.now();
             match step.action {
-                Action::Move { rest, .. } => self.rest_until = platform.now() + rest,
+                Action::Move { rest, .. } => (self.full_shard, self.rest_until) = (None, platform.now() + rest),
                 Action::Failover { kind: Failover::Handover | Failover::Force, .. } => {
                     self.election_until = platform.now() + ELECTION;
                 }
@@ -96,15 +111,5 @@ impl Driver {
             (idle / 10).clamp(if moving { AFTER_MOVE * 4 } else { WHILE_BUSY }, WHILE_QUIET)
         };
         (failures, pause)
-    }
-
-    fn estimate(&mut self, now: Duration, slots_left: usize) -> Option<Duration> {
-        self.reshard = self
-            .reshard
-            .filter(|&(_, slots_then)| slots_left > 0 && slots_left < slots_then)
-            .or(Some((now, slots_left)));
-        let (since, slots_then) = self.reshard?;
-        let moved = slots_then - slots_left;
-        (moved > 0).then(|| (now - since).mul_f64(slots_left as f64 / moved as f64))
     }
 }

@@ -8,6 +8,7 @@ mod balance;
 mod driver;
 mod goal;
 mod observe;
+mod pace;
 mod placement;
 mod planner;
 mod platform;

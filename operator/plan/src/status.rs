@@ -139,6 +139,14 @@ impl Judge<'_> {
 
     fn obstacle(self) -> Option<Finding> {
         let name = |member| self.planner.name(member);
+        if let Some(shard) = self.cluster.seen.full_shard {
+            let slots = abridge(&self.cluster.open);
+            let advice = "raise the memory limit, or delete keys there";
+            return finding(
+                "DataWouldNotFit",
+                format!("shard {shard} is full with slots {slots} half moved; {advice}"),
+            );
+        }
         if let Some(overflow) = flows(self.goal, self.cluster).as_deref().and_then(overflow) {
             let (needed, room) = (overflow.needed_bytes >> 20, overflow.room_bytes >> 20);
             let excess = format!("{} would hold {needed} MiB and has room for {room} MiB", name(overflow.member));

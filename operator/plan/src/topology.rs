@@ -67,6 +67,11 @@ impl<'a> Node<'a> {
         !self.is_primary() && (matches!(self.state.link, Link::Up | Link::Lost) || self.state.keys > 0)
     }
 
+    /// A primary with slots, or with keys that may be the only copies.
+    pub fn is_original(self) -> bool {
+        !self.slots().is_empty() || self.is_primary() && self.state.keys > 0
+    }
+
     pub fn opinion_of(self, other: Node) -> Option<&'a Peer> {
         self.state.view.peer(other.id())
     }
@@ -186,6 +191,14 @@ impl<'a> Topology<'a> {
     /// Every slot has one answering owner, all agree on it, and none is in mid-move.
     pub fn slots_are_in_order(&self) -> bool {
         self.claimed.len() == Slot::COUNT && self.open.is_empty() && self.disagreement.is_none()
+    }
+
+    /// Roles may change. Replicas know their primary's open moves, so a move that waits for memory need not hold up
+    /// the roll that brings it.
+    pub fn slots_are_at_rest(&self) -> bool {
+        self.claimed.len() == Slot::COUNT
+            && (self.open.is_empty() || self.seen.full_shard.is_some())
+            && self.disagreement.is_none()
     }
 
     /// A replica with a copy of slots whose primary is missing, or of the first keys that were moved to it.

@@ -30,6 +30,8 @@ pub struct Observed {
     pub steady_for: Duration,
     /// The last batch of moves asked for a rest, which is not over.
     pub resting: bool,
+    /// The shard that has no memory left for the rest of a half-moved slot.
+    pub full_shard: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -48,8 +48,7 @@ impl<'a> Planner<'a> {
         let is_empty = |shard| {
             let is_followed =
                 |node: Node| cluster.nodes.iter().any(|other| other.member.shard != shard && other.follows(node));
-            let is_needed = |node: Node| !node.slots().is_empty() || node.state.keys > 0 || is_followed(node);
-            !cluster.nodes_of(shard).any(|node| node.is_primary() && is_needed(node))
+            !cluster.nodes_of(shard).any(|node| node.is_original() || node.is_primary() && is_followed(node))
         };
         let mut surplus = cluster.seen.sizes.range(self.goal.shards..).map(|(&shard, _)| shard);
         let shard = surplus.rfind(|&shard| is_empty(shard))?;
@@ -68,7 +67,7 @@ impl<'a> Planner<'a> {
             let leaving = || cluster.nodes_of(shard).filter(|node| node.member.index >= size);
             let rest_is_sound =
                 cluster.members_of(shard).all(|member| member.id.index >= size || cluster.is_sound(member));
-            let spare = |node: Node| node.slots().is_empty() && (rest_is_sound || !node.has_copy());
+            let spare = |node: Node| !node.is_original() && (rest_is_sound || !node.has_copy());
             (leaving().all(spare) && !leader.is_stopping() && self.has_lingered()).then(|| {
                 let message = format!("bringing shard {shard} down to a size of {size}");
                 Step::new("RemovingReplicas", message, Action::Platform(Change::Shrink { shard, size }))
@@ -109,7 +108,7 @@ impl<'a> Planner<'a> {
 
     fn hand_over(self, leader: Node<'a>, suits: impl Fn(Node) -> bool, why: &str) -> Option<Step> {
         let cluster = self.cluster;
-        if !cluster.slots_are_in_order() || leader.is_stopping() {
+        if !cluster.slots_are_at_rest() || leader.is_stopping() {
             return None;
         }
         let crowd = |node: &Node| cluster.owners().filter(|owner| owner.host.worker == node.host.worker).count();
@@ -130,7 +129,6 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn is_whole(self) -> bool {
-        self.cluster.slots_are_in_order()
-            && self.cluster.seen.members.iter().all(|member| self.cluster.is_sound(member))
+        self.cluster.slots_are_at_rest() && self.cluster.seen.members.iter().all(|member| self.cluster.is_sound(member))
     }
 }

@@ -150,6 +150,9 @@ impl Planner<'_> {
             }
         }
 
+        if cluster.seen.resting {
+            moves.retain(|(_, to), _| cluster.seen.full_shard != Some(to.shard));
+        }
         let finish = moves.into_iter().take(1).map(|((from, to), slots)| {
             let message = format!("finishing an interrupted move from {} to {}", self.name(from), self.name(to));
             let transfers = vec![Transfer { from, to, stride: slots.len(), slots }];

@@ -9,7 +9,8 @@ impl<'a> Planner<'a> {
     /// Each restart needs a whole cluster, so a bad image or size stops the roll at its first member.
     pub(super) fn roll(self) -> Option<Step> {
         let cluster = self.cluster;
-        if !self.is_whole() || self.has_slots_to_move() || self.too_big_for_new_size().is_some() {
+        let moves_come_first = self.has_slots_to_move() && cluster.seen.full_shard.is_none();
+        if !self.is_whole() || moves_come_first || self.too_big_for_new_size().is_some() {
             return None;
         }
         let outdated = || cluster.nodes.iter().copied().filter(|node| node.host.outdated);
@@ -18,7 +19,7 @@ impl<'a> Planner<'a> {
         let busy = (0..self.goal.shards).find(|&shard| has_extra(shard));
         let mut due = outdated().filter(|node| busy.is_none_or(|shard| node.member.shard == shard)).peekable();
         let first = *due.peek()?;
-        match due.find(|node| node.slots().is_empty()) {
+        match due.find(|node| !node.is_original()) {
             Some(idle) => self.has_lingered().then(|| self.restart(idle.member, idle.host, "the spec has changed")),
             None => self.vacate(first, |heir| !heir.host.outdated, "which is to be restarted"),
         }

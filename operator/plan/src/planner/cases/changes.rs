@@ -1,7 +1,9 @@
 use std::time::Duration;
 
-use super::scene::Scene;
-use crate::{Action, Link, Process, Request};
+use slotwise_resp::SlotSet;
+
+use super::scene::{Scene, slots};
+use crate::{Action, Change, Duty, Link, Process, Request, Step, plan};
 
 #[test]
 fn scaling_moves_the_fewest_slots_and_ends_even() {
@@ -105,6 +107,57 @@ fn scale_in_that_would_not_fit_is_refused_but_lets_the_memory_be_raised() {
     assert_eq!(scene.unready(), Some("DataWouldNotFit"));
     scene.outdate_all();
     scene.check(&["restart 0-1"]);
+}
+
+#[test]
+fn move_that_filled_its_target_lets_the_memory_be_raised_and_is_tried_again() {
+    let mut scene = Scene::settled(2, 1);
+    scene.goal.weights = [(0, 2)].into();
+    let half_moved = slots(8192, 8192);
+    scene.node("1-0").view.migrating = half_moved.iter().map(|slot| (slot, "0-0".into())).collect();
+    (scene.node("0-0").view.importing, scene.node("0-0").keys_in) = (half_moved.clone(), half_moved);
+    (scene.seen.full_shard, scene.seen.resting) = (Some(0), true);
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("DataWouldNotFit"));
+    scene.outdate_all();
+    scene.check(&["restart 0-1"]);
+    (scene.host("0-1").outdated, scene.host("1-1").outdated) = (false, false);
+    scene.check(&["Handover by 0-1"]);
+    scene.seen.resting = false;
+    scene.check(&["move 8192 from 1-0 to 0-0"]);
+}
+
+#[test]
+fn leaving_member_with_stray_keys_stays_until_the_user_gives_it_up() {
+    let mut scene = Scene::settled(1, 1);
+    scene.own("0-1", SlotSet::new());
+    scene.node("0-1").keys = 7;
+    scene.gossip();
+    scene.goal.replicas_per_shard = 0;
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("StrayKeys"));
+    scene.host("0-1").request = Some(Request::Replace);
+    scene.check(&["replace 0-1"]);
+}
+
+/// An autoscaler multiplies the average load by the number of these pods. A wrong count would make it swing.
+#[test]
+fn exactly_the_primaries_with_slots_are_labelled_as_primaries() {
+    let labelled = |scene: &Scene| {
+        let is_primary =
+            |step: &Step| matches!(step.action, Action::Platform(Change::Label { duty: Duty::Primary, .. }));
+        plan(&scene.goal, &scene.seen).into_iter().filter(is_primary).count()
+    };
+    let mut scene = Scene::settled(3, 1);
+    scene.join_shard(3);
+    assert_eq!(labelled(&scene), 3);
+    scene.finish_moves();
+    scene.fail_over("0-0", "0-1");
+    assert_eq!(labelled(&scene), 4);
+    scene.goal.shards = 2;
+    assert_eq!(labelled(&scene), 4);
+    scene.finish_moves();
+    assert_eq!(labelled(&scene), 2);
 }
 
 #[test]
