@@ -173,9 +173,16 @@ spec:
                 - Async
                 type: string
               image:
-                description: The nodes' image. Without it a cluster runs, and keeps, the image of the operator that created it.
+                description: The nodes' image. Without it a cluster runs the image of the operator that created it.
                 nullable: true
                 pattern: ^\S+$
+                type: string
+              imagePolicy:
+                default: Keep
+                description: 'Keep: a new operator changes no image. FollowOperator: the cluster rolls to its image, taking turns with others.'
+                enum:
+                - Keep
+                - FollowOperator
                 type: string
               migration:
                 default:
@@ -466,6 +473,9 @@ spec:
             - fieldPath: .rebalance.weights
               message: at least one shard must have a weight above 0
               rule: '!has(self.rebalance.weights) || self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() < self.shards'
+            - fieldPath: .imagePolicy
+              message: must be Keep while spec.image is set
+              rule: '!has(self.image) || self.imagePolicy == ''Keep'''
           status:
             nullable: true
             properties:
@@ -513,7 +523,9 @@ spec:
                 description: The last valid `spec.config`, which stays in force while the spec has an invalid one.
                 type: object
               defaultImage:
-                description: The image that nodes run unless `spec.image` is set. It is fixed when the cluster is created.
+                description: |-
+                  The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
+                  changes only as `spec.imagePolicy` allows.
                 nullable: true
                 type: string
               formed:
@@ -615,6 +627,10 @@ spec:
                   - slots
                   type: object
                 type: array
+              upgradingFrom:
+                description: The image before the operator's, until the cluster is ready with the new one.
+                nullable: true
+                type: string
             type: object
         required:
         - spec
@@ -667,6 +683,39 @@ metadata:
 rules:
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+---
+# Source: slotwise/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: slotwise-view
+  labels:
+    app.kubernetes.io/name: slotwise-operator
+    app.kubernetes.io/instance: "slotwise"
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - {apiGroups: [slotwise.dev], resources: ["*"], verbs: [get, list, watch]}
+---
+# Source: slotwise/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: slotwise-edit
+  labels:
+    app.kubernetes.io/name: slotwise-operator
+    app.kubernetes.io/instance: "slotwise"
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [slotwise.dev]
+    resources: [redisclusters, redisclusters/scale, redisbackups]
+    verbs: [create, update, patch, delete, deletecollection]
 ---
 # Source: slotwise/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -764,6 +813,7 @@ spec:
           args:
             - "--image=slotwise:0.1.0"
             - --image-pull-policy=IfNotPresent
+            - --concurrent-upgrades=2
             - --lease=slotwise-operator
             - --log-level=info
             - --log-format=text
@@ -802,6 +852,7 @@ spec:
                   matchLabels:
                     app.kubernetes.io/name: slotwise-operator
                     app.kubernetes.io/instance: "slotwise"
+      tolerations: [{"effect":"NoExecute","key":"node.kubernetes.io/unreachable","operator":"Exists","tolerationSeconds":30},{"effect":"NoExecute","key":"node.kubernetes.io/not-ready","operator":"Exists","tolerationSeconds":30}]
 ---
 # Source: slotwise/templates/deletion-protection.yaml
 apiVersion: admissionregistration.k8s.io/v1

@@ -1,4 +1,4 @@
-# The image of the operator. A new cluster runs it too, unless its spec.image is set, and keeps it through upgrades.
+# The image of the operator. A new cluster runs it too, unless its spec.image is set, and by default keeps it.
 image:
   repository: slotwise
   # By default, the chart's appVersion.
@@ -8,14 +8,17 @@ image:
 # For the operator's pods. A cluster's pods take theirs from spec.podTemplate.
 imagePullSecrets: []
 
+# How many clusters with `imagePolicy: FollowOperator` roll to a new image at a time.
+concurrentUpgrades: 2
+
 # One leads, and the others stand by.
 replicas: 2
 
 # Look after this namespace only. By default, all.
 watchNamespace: ""
 
-# The CRD and the policy behind spec.deletionProtection exist once in a Kubernetes cluster: turn this off for a second
-# release. Uninstalling keeps both, and with them every RedisCluster.
+# The CRD, the policy behind spec.deletionProtection and the users' roles exist once in a Kubernetes cluster: turn this
+# off for a second release. Uninstalling keeps the first two, and with them every RedisCluster.
 crds:
   install: true
 
@@ -29,6 +32,9 @@ resources:
   limits: {memory: 512Mi}
 
 nodeSelector: {}
-tolerations: []
+# Kubernetes would wait 5 minutes to replace a replica whose worker is lost.
+tolerations:
+  - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 30}
+  - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 30}
 priorityClassName: ""
 podAnnotations: {}

@@ -55,6 +55,7 @@ pub fn status(
         incident: assessment.incident.clone(),
         formed: last.formed || assessment.unavailable.is_none(),
         default_image: last.default_image.clone(),
+        upgrading_from: last.upgrading_from.clone().filter(|_| unready.is_some()),
         config: blueprint.config.clone(),
         resetting: if assessment.unready().is_none() { Vec::new() } else { blueprint.resetting.clone() },
     }

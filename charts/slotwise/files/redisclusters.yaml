@@ -152,9 +152,16 @@ spec:
                 - Async
                 type: string
               image:
-                description: The nodes' image. Without it a cluster runs, and keeps, the image of the operator that created it.
+                description: The nodes' image. Without it a cluster runs the image of the operator that created it.
                 nullable: true
                 pattern: ^\S+$
+                type: string
+              imagePolicy:
+                default: Keep
+                description: 'Keep: a new operator changes no image. FollowOperator: the cluster rolls to its image, taking turns with others.'
+                enum:
+                - Keep
+                - FollowOperator
                 type: string
               migration:
                 default:
@@ -445,6 +452,9 @@ spec:
             - fieldPath: .rebalance.weights
               message: at least one shard must have a weight above 0
               rule: '!has(self.rebalance.weights) || self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() < self.shards'
+            - fieldPath: .imagePolicy
+              message: must be Keep while spec.image is set
+              rule: '!has(self.image) || self.imagePolicy == ''Keep'''
           status:
             nullable: true
             properties:
@@ -492,7 +502,9 @@ spec:
                 description: The last valid `spec.config`, which stays in force while the spec has an invalid one.
                 type: object
               defaultImage:
-                description: The image that nodes run unless `spec.image` is set. It is fixed when the cluster is created.
+                description: |-
+                  The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
+                  changes only as `spec.imagePolicy` allows.
                 nullable: true
                 type: string
               formed:
@@ -594,6 +606,10 @@ spec:
                   - slots
                   type: object
                 type: array
+              upgradingFrom:
+                description: The image before the operator's, until the cluster is ready with the new one.
+                nullable: true
+                type: string
             type: object
         required:
         - spec

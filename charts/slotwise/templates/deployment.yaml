@@ -32,6 +32,7 @@ spec:
           args:
             - {{ printf "--image=%s" (include "slotwise.image" .) | quote }}
             - --image-pull-policy={{ .Values.image.pullPolicy }}
+            - --concurrent-upgrades={{ .Values.concurrentUpgrades }}
             - --lease={{ include "slotwise.name" . }}
             - --log-level={{ .Values.logLevel }}
             - --log-format={{ .Values.logFormat }}

@@ -38,9 +38,13 @@ pub struct RedisClusterStatus {
     /// The cluster has served all its slots at least once.
     #[serde(default)]
     pub formed: bool,
-    /// The image that nodes run unless `spec.image` is set. It is fixed when the cluster is created.
+    /// The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
+    /// changes only as `spec.imagePolicy` allows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default_image: Option<String>,
+    /// The image before the operator's, until the cluster is ready with the new one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upgrading_from: Option<String>,
     /// The last valid `spec.config`, which stays in force while the spec has an invalid one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, String>,

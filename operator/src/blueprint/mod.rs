@@ -9,7 +9,7 @@ use kube::ResourceExt;
 use sha2::{Digest, Sha256};
 use slotwise_api::{
     MAX_REPLICAS_PER_SHARD, MAX_SHARDS, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec, RedisClusterStatus,
-    StorageKind, names,
+    StorageKind,
 };
 use slotwise_config::{Config, Directive, Mutability, Setting};
 use slotwise_plan::{Finding, Goal};
@@ -70,7 +70,6 @@ impl Blueprint {
             Some((name.to_owned(), String::from_utf8_lossy(&value).into_owned()))
         };
 
-        let paused = spec.paused || resource.annotations().get(names::PAUSED_ANNOTATION).is_some_and(|on| on == "true");
         let goal = Goal {
             name: resource.name_any(),
             shards: spec.shards,
@@ -83,7 +82,7 @@ impl Blueprint {
             accepted_loss: spec.recovery.accept_data_loss.clone(),
             formed: status.formed,
             // A new cluster has no valid configuration to go on with.
-            paused: paused || (refusal.is_some() && status.shards == 0),
+            paused: resource.is_paused() || (refusal.is_some() && status.shards == 0),
         };
         ensure!((0..goal.shards).any(|shard| goal.weight(shard) > 0), "spec.rebalance.weights are all 0");
 
@@ -139,6 +138,7 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("repl-diskless-sync-delay", "0"),
         ("repl-backlog-size", &sizing.backlog_bytes.to_string()),
         (OUTPUT_LIMITS, &replica_output_limit(sizing)),
+        ("maxmemory-clients", &sizing.client_buffer_bytes.to_string()),
         ("script-memory-limit", &sizing.script_memory_bytes.to_string()),
     ];
     let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
@@ -169,8 +169,8 @@ mod tests {
     fn default_limit_gives_the_documented_sizes() {
         let sizing = blueprint(json!({}), json!({})).sizing;
         assert_eq!(
-            [sizing.max_memory_bytes, sizing.backlog_bytes, sizing.replica_buffer_bytes],
-            [752 << 20, 16 << 20, 128 << 20]
+            [sizing.max_memory_bytes, sizing.backlog_bytes, sizing.replica_buffer_bytes, sizing.client_buffer_bytes],
+            [752 << 20, 16 << 20, 128 << 20, 128 << 20]
         );
     }
 

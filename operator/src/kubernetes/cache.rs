@@ -1,15 +1,18 @@
 //! Watched copies of all that a pass reads, so that a pass which changes nothing costs the API server nothing.
 
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::Debug;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, NodeStatus, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::DeserializeGuard;
-use kube::runtime::reflector::{self, ObjectRef, Store};
+use kube::runtime::reflector::{self, ObjectRef};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
@@ -22,6 +25,35 @@ type Touch = UnboundedSender<ObjectRef<RedisCluster>>;
 
 pub trait Object: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
 impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Object for K {}
+
+/// The objects of one kind.
+#[derive(Clone)]
+pub struct Store<K: Object> {
+    objects: reflector::Store<K>,
+    /// The names of each cluster's objects, so that a pass costs the same however many other clusters there are.
+    /// An object whose label has changed may still be listed under the old one.
+    by_cluster: Rc<RefCell<HashMap<ObjectRef<RedisCluster>, BTreeSet<String>>>>,
+}
+
+impl<K: Object> std::ops::Deref for Store<K> {
+    type Target = reflector::Store<K>;
+
+    fn deref(&self) -> &reflector::Store<K> {
+        &self.objects
+    }
+}
+
+impl<K: Object> Store<K> {
+    fn index(&self, cluster: &ObjectRef<RedisCluster>, name: String, exists: bool) {
+        let mut by_cluster = self.by_cluster.borrow_mut();
+        let names = by_cluster.entry(cluster.clone()).or_default();
+        if exists {
+            names.insert(name);
+        } else if names.remove(&name) && names.is_empty() {
+            by_cluster.remove(cluster);
+        }
+    }
+}
 
 pub struct Cache {
     /// Guarded, so that one resource which cannot be read does not stop the watch for all.
@@ -49,9 +81,7 @@ impl Cache {
             services: watches.children().await?,
             secrets: watches.children().await?,
             config_maps: watches.children().await?,
-            workers: watches
-                .start(Api::all(client.clone()), everything(), |node: &mut Node| node.status = None, |_| None)
-                .await?,
+            workers: watches.start(Api::all(client.clone()), everything(), trim_worker, |_| None).await?,
             clusters: watches
                 .start(
                     watches.api::<DeserializeGuard<RedisCluster>>(),
@@ -69,6 +99,10 @@ impl Cache {
         let readable = guarded.0.as_ref().inspect_err(|invalid| warn!("cannot read {key}: {}", invalid.error));
         readable.ok().filter(|cluster| cluster.metadata.deletion_timestamp.is_none()).cloned()
     }
+
+    pub fn count_clusters(&self, test: impl Fn(&RedisCluster) -> bool) -> usize {
+        self.clusters.state().iter().filter(|guarded| guarded.0.as_ref().is_ok_and(&test)).count()
+    }
 }
 
 pub fn get<K: Object>(store: &Store<K>, namespace: &str, name: &str) -> Option<Arc<K>> {
@@ -76,10 +110,17 @@ pub fn get<K: Object>(store: &Store<K>, namespace: &str, name: &str) -> Option<A
 }
 
 pub fn children_of<K: Object>(store: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<K>> {
-    store.state_filter(|child| {
-        child.meta().namespace == cluster.metadata.namespace
-            && child.labels().get(names::CLUSTER_LABEL) == cluster.metadata.name.as_ref()
-    })
+    let (namespace, name) = (cluster.namespace().unwrap_or_default(), cluster.name_any());
+    let by_cluster = store.by_cluster.borrow();
+    let listed = by_cluster.get(&ObjectRef::new(&name).within(&namespace)).into_iter().flatten();
+    let children = listed.filter_map(|child| get(store, &namespace, child));
+    children.filter(|child| child.labels().get(names::CLUSTER_LABEL) == Some(&name)).collect()
+}
+
+/// Of a worker, the operator needs the labels, taints and addresses. The rest is mostly its list of images.
+fn trim_worker(worker: &mut Node) {
+    worker.metadata.managed_fields = None;
+    worker.status = worker.status.take().map(|status| NodeStatus { addresses: status.addresses, ..Default::default() });
 }
 
 struct Watches<'a> {
@@ -109,20 +150,27 @@ impl Watches<'_> {
         trim: fn(&mut K),
         cluster_of: fn(&K) -> Option<String>,
     ) -> anyhow::Result<Store<K>> {
-        let (store, writer) = reflector::store();
-        let (touch, listed) = (self.touch.clone(), store.clone());
-        let notify = move |object: &K| {
+        let (objects, writer) = reflector::store();
+        let store = Store { objects, by_cluster: Rc::default() };
+        let (touch, listed, indexed) = (self.touch.clone(), store.clone(), store.clone());
+        let notify = move |object: &K, exists| {
             if let (Some(name), Some(namespace)) = (cluster_of(object), object.namespace()) {
-                let _ = touch.send(ObjectRef::new(&name).within(&namespace));
+                let cluster = ObjectRef::new(&name).within(&namespace);
+                indexed.index(&cluster, object.name_any(), exists);
+                let _ = touch.send(cluster);
             }
         };
         let events = watcher(api, config).default_backoff().modify(trim).reflect(writer);
         let events = events.inspect_err(|error| warn!("watching {}: {error}", K::plural(&())));
         tokio::task::spawn_local(events.for_each(move |event| {
             match event {
-                Ok(watcher::Event::Apply(object) | watcher::Event::Delete(object)) => notify(&object),
+                Ok(watcher::Event::Apply(object)) => notify(&object, true),
+                Ok(watcher::Event::Delete(object)) => notify(&object, false),
                 // A listing reaches the store only when it is complete.
-                Ok(watcher::Event::InitDone) => listed.state().iter().for_each(|object| notify(object)),
+                Ok(watcher::Event::InitDone) => {
+                    listed.by_cluster.take();
+                    listed.state().iter().for_each(|object| notify(object, true));
+                }
                 _ => {}
             }
             std::future::ready(())

@@ -3,28 +3,23 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, anyhow, bail, ensure};
+use anyhow::{Context as _, anyhow, ensure};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret};
+use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
-use kube::runtime::reflector::Store;
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
-use slotwise_api::{Quantity, names};
+use slotwise_api::names;
 
 use super::Context;
-use super::cache::{self, Object};
+use super::cache::{self, Object, Store};
 use super::inventory::shard_of;
 use super::objects::{CLUSTER_SECRET_KEY, Objects, PASSWORD_KEY};
 use crate::blueprint::digest;
 use crate::credentials::Credentials;
-
-/// A class that cannot expand volumes rarely learns to.
-const EXPANSION_RETRY: Duration = Duration::from_secs(60);
 
 pub trait Child: Object<Scope = NamespaceResourceScope> {}
 impl<K: Object<Scope = NamespaceResourceScope>> Child for K {}
@@ -37,8 +32,6 @@ pub struct Applied(Rc<RefCell<Writes>>);
 struct Writes {
     /// By kind and name: the digest of what was sent, and the version that came back.
     objects: HashMap<(String, String), (String, String)>,
-    /// The size that was refused, when, and why.
-    refused_expansion: Option<(u64, Instant, String)>,
     /// What the running nodes hold. No other object has the bus's secret, and a new one would split the cluster.
     credentials: Option<Credentials>,
 }
@@ -105,7 +98,6 @@ impl Children<'_> {
                 outcomes.push(self.delete::<PodDisruptionBudget>(&budget, DeleteParams::default()).await);
             }
         }
-        outcomes.push(self.expand_claims().await);
         outcomes.into_iter().collect()
     }
 
@@ -181,38 +173,6 @@ impl Children<'_> {
         let params = params.preconditions(Preconditions { uid: object.uid(), resource_version: None });
         let outcome = self.api::<K>().delete(&object.name_any(), &params).await;
         unless_gone(outcome).with_context(|| format!("deleting {} {}", K::kind(&()), object.name_any()))
-    }
-
-    async fn expand_claims(self) -> anyhow::Result<()> {
-        let size = &self.objects.resource.spec.storage.size;
-        let bytes = size.amount().context("spec.storage.size must be a quantity")?;
-        let is_small = |claim: &PersistentVolumeClaim| {
-            let requested = claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?;
-            let bound = claim.status.as_ref()?.phase.as_deref() == Some("Bound");
-            Some(
-                bound && claim.metadata.deletion_timestamp.is_none() && Quantity::from(&*requested.0).amount()? < bytes,
-            )
-        };
-        for claim in cache::children_of(&self.context.cache.claims, self.objects.resource) {
-            if is_small(&claim) != Some(true) {
-                continue;
-            }
-            if let Some((refused, when, why)) = &self.applied.0.borrow().refused_expansion
-                && *refused == bytes
-                && when.elapsed() < EXPANSION_RETRY
-            {
-                bail!("{why}");
-            }
-            let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size.to_string()}}}}));
-            let outcome =
-                self.api::<PersistentVolumeClaim>().patch(&claim.name_any(), &PatchParams::default(), &patch).await;
-            if let Err(error) = unless_gone(outcome) {
-                let why = format!("cannot expand the claims to {size}: {error}");
-                self.applied.0.borrow_mut().refused_expansion = Some((bytes, Instant::now(), why.clone()));
-                bail!("{why}");
-            }
-        }
-        Ok(())
     }
 }
 

@@ -17,10 +17,11 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::Context;
 use super::children::{Applied, Children, NamespaceTerminating, explain};
+use super::claims::Expansion;
 use super::objects::Objects;
 use super::platform::Kubernetes;
+use super::{Context, images};
 use crate::blueprint::Blueprint;
 use crate::links::Links;
 use crate::metrics::ClusterMetrics;
@@ -34,6 +35,7 @@ pub struct Controller {
     driver: Driver,
     links: Links,
     applied: Applied,
+    expansion: Expansion,
     started: Instant,
     /// As last published. The cached resource may show an older one.
     status: RedisClusterStatus,
@@ -50,6 +52,7 @@ impl Controller {
             driver: Driver::default(),
             links: Links::default(),
             applied: Applied::default(),
+            expansion: Expansion::default(),
             started: Instant::now(),
             status: resource.status.clone().unwrap_or_default(),
             published_at: Instant::now(),
@@ -79,9 +82,8 @@ impl Controller {
     /// Returns how long the next one can wait.
     async fn pass(&mut self, resource: &RedisCluster) -> anyhow::Result<Duration> {
         let context = self.context.clone();
-        if self.status.default_image.is_none() {
-            let default_image = Some(context.options.image.clone());
-            self.publish(resource, RedisClusterStatus { default_image, ..self.status.clone() }).await?;
+        if let Some(status) = images::choose(&context, resource, &self.status) {
+            self.publish(resource, status).await?;
         }
         let image = resource.spec.image.clone().or(self.status.default_image.clone()).unwrap_or_default();
         let blueprint = Blueprint::new(resource, &self.status)?;
@@ -95,12 +97,18 @@ impl Controller {
         if refused.as_ref().is_some_and(anyhow::Error::is::<NamespaceTerminating>) {
             bail!(NamespaceTerminating);
         }
+        let expanding = if blueprint.goal.paused { Ok(None) } else { self.expansion.pursue(children).await };
+        let (expanding, refused) = match expanding {
+            Ok(expanding) => (expanding, refused),
+            Err(error) => (None, refused.or(Some(error))),
+        };
         let refused = refused.map(|error| Finding { reason: "ApplyFailed", message: format!("{error:#}") });
 
         let links = self.links.clone();
         let platform = Kubernetes { children, credentials: &credentials, links: &links, started: self.started };
         let looking = Instant::now();
-        let pass = self.driver.look(&platform, &blueprint.goal).await?;
+        let mut pass = self.driver.look(&platform, &blueprint.goal).await?;
+        pass.assessment.progressing = pass.assessment.progressing.take().or(expanding);
         self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 

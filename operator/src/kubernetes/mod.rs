@@ -5,7 +5,9 @@
 
 mod cache;
 mod children;
+mod claims;
 mod controller;
+mod images;
 mod inventory;
 mod leader;
 mod objects;
@@ -13,6 +15,7 @@ mod platform;
 mod pod;
 
 use std::collections::HashMap;
+use std::num::NonZeroUsize;
 use std::rc::Rc;
 
 use anyhow::Context as _;
@@ -37,6 +40,9 @@ pub struct Options {
     /// The pull policy of the nodes' pods
     #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
+    /// How many clusters with `imagePolicy: FollowOperator` roll to a new image at a time
+    #[arg(long, default_value = "2")]
+    concurrent_upgrades: NonZeroUsize,
     /// Look after this namespace only [default: all]
     #[arg(long)]
     watch_namespace: Option<String>,
@@ -56,6 +62,7 @@ struct Context {
     client: Client,
     cache: Cache,
     options: Options,
+    turns: images::Turns,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -85,7 +92,7 @@ async fn supervise(client: Client, options: Options) -> anyhow::Result<()> {
     let (touch, mut touched) = mpsc::unbounded_channel();
     let cache = Cache::fill(&client, options.watch_namespace.as_deref(), &touch).await?;
     info!("watching {}", options.watch_namespace.as_deref().unwrap_or("all namespaces"));
-    let context = Rc::new(Context { client, cache, options });
+    let context = Rc::new(Context { client, cache, options, turns: images::Turns::default() });
     let mut tasks = HashMap::<ObjectRef<RedisCluster>, Task>::new();
     let mut running = JoinSet::new();
     loop {

@@ -14,6 +14,8 @@ pub fn read(path: &Path) -> anyhow::Result<RedisCluster> {
 }
 
 fn parse(text: &str) -> anyhow::Result<RedisCluster> {
+    // The file's other documents are for Kubernetes alone.
+    let text = text.split("\n---\n").find(|document| document.contains("\nkind: RedisCluster\n")).unwrap_or(text);
     let written: Value = serde_saphyr::from_str(text)?;
     ensure!(written["kind"] == "RedisCluster", "kind must be RedisCluster");
     let resource: RedisCluster = serde_saphyr::from_str(text)?;

@@ -9,7 +9,7 @@ mod storage;
 
 use std::collections::BTreeMap;
 
-use kube::CustomResource;
+use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +19,7 @@ pub use self::pods::*;
 pub use self::resources::*;
 pub use self::slots::*;
 pub use self::storage::*;
-use crate::{DirectiveValue, RedisClusterStatus};
+use crate::{DirectiveValue, RedisClusterStatus, names};
 
 pub const MAX_SHARDS: u32 = 500;
 pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
@@ -61,6 +61,10 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "rule": "!has(self.rebalance.weights) || self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() < self.shards",
     "fieldPath": ".rebalance.weights",
     "message": "at least one shard must have a weight above 0",
+}, {
+    "rule": "!has(self.image) || self.imagePolicy == 'Keep'",
+    "fieldPath": ".imagePolicy",
+    "message": "must be Keep while spec.image is set",
 }]))]
 pub struct RedisClusterSpec {
     /// How clients find their data.
@@ -72,10 +76,12 @@ pub struct RedisClusterSpec {
     /// The number of replicas beside each shard's primary.
     #[schemars(range(max = MAX_REPLICAS_PER_SHARD))]
     pub replicas_per_shard: u32,
-    /// The nodes' image. Without it a cluster runs, and keeps, the image of the operator that created it.
+    /// The nodes' image. Without it a cluster runs the image of the operator that created it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = r"^\S+$"))]
     pub image: Option<String>,
+    /// Keep: a new operator changes no image. FollowOperator: the cluster rolls to its image, taking turns with others.
+    pub image_policy: ImagePolicy,
     /// What each pod may use. `maxmemory` and the replication buffers follow from the memory limit.
     pub resources: Resources,
     /// Where each member keeps its data.
@@ -103,6 +109,13 @@ pub struct RedisClusterSpec {
     pub deletion_protection: bool,
 }
 
+impl RedisCluster {
+    /// By its spec, or by the annotation.
+    pub fn is_paused(&self) -> bool {
+        self.spec.paused || self.annotations().get(names::PAUSED_ANNOTATION).is_some_and(|on| on == "true")
+    }
+}
+
 impl Default for RedisClusterSpec {
     fn default() -> Self {
         RedisClusterSpec {
@@ -110,6 +123,7 @@ impl Default for RedisClusterSpec {
             shards: 3,
             replicas_per_shard: 1,
             image: None,
+            image_policy: ImagePolicy::Keep,
             resources: Resources::default(),
             storage: Storage::default(),
             config: BTreeMap::new(),
