@@ -34,6 +34,11 @@ pub fn auth_secret(cluster: &str) -> String {
     format!("{cluster}-auth")
 }
 
+/// The Secret with which the operator's Jobs and plugin reach the nodes.
+pub fn access_secret(cluster: &str) -> String {
+    format!("{cluster}-access")
+}
+
 /// The name of both the ConfigMap and the Secret that nodes read.
 pub fn node_config(cluster: &str) -> String {
     format!("{cluster}-config")

@@ -82,6 +82,7 @@ impl Children<'_> {
         let mut outcomes = vec![
             self.ensure(&cache.config_maps, objects.config_map()).await,
             self.ensure(&cache.secrets, objects.auth_secret(credentials)).await,
+            self.ensure(&cache.secrets, objects.access_secret(credentials)).await,
             self.ensure(&cache.services, objects.headless_service()).await,
             self.ensure(&cache.services, objects.client_service()).await,
         ];

@@ -101,6 +101,11 @@ impl<'a> Objects<'a> {
         self.secret(names::auth_secret(&self.name), credentials, entries)
     }
 
+    pub fn access_secret(&self, credentials: &Credentials) -> Value {
+        let host = format!("{}.{}.svc", self.name, self.namespace);
+        self.secret(names::access_secret(&self.name), credentials, [(slotwise_access::HOST_KEY, host)])
+    }
+
     fn secret(
         &self,
         name: String,

@@ -1,0 +1,61 @@
+//! The ACL users that a cluster has for its own work, and their rights.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum User {
+    /// The clients' own, which may do everything.
+    Default,
+    /// The operator, and the source of a `MIGRATE` towards its target.
+    Operator,
+    /// A replica towards its primary.
+    Replication,
+    /// The Jobs that back up, restore and import.
+    Backup,
+    /// A sentinel towards the nodes that it watches.
+    Sentinel,
+}
+
+impl User {
+    pub const INTERNAL: [User; 4] = [User::Operator, User::Replication, User::Backup, User::Sentinel];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            User::Default => "default",
+            User::Operator => "slotwise-operator",
+            User::Replication => "slotwise-replication",
+            User::Backup => "slotwise-backup",
+            User::Sentinel => "slotwise-sentinel",
+        }
+    }
+
+    /// Where a Secret has its password.
+    pub fn password_key(self) -> &'static str {
+        match self {
+            User::Default => "password",
+            User::Operator => "operator-password",
+            User::Replication => "replication-password",
+            User::Backup => "backup-password",
+            User::Sentinel => "sentinel-password",
+        }
+    }
+
+    /// Its ACL rules: what it sends, and no more.
+    pub fn rules(self) -> &'static str {
+        match self {
+            User::Default => "~* &* +@all",
+            User::Operator => {
+                "~* +ping +info +config|get +config|set +acl|setuser +acl|deluser \
+                 +cluster -cluster|reset -cluster|flushslots \
+                 +migrate +select +restore-asking"
+            }
+            User::Replication => "+ping +replconf +psync",
+            User::Backup => {
+                "~* +ping +info +replconf +psync +sync +select +dbsize +restore +function|restore +function|load \
+                 +cluster|info +cluster|nodes +cluster|slots +cluster|shards +cluster|myid"
+            }
+            User::Sentinel => {
+                "&__sentinel__:hello +ping +info +role +subscribe +publish +multi +exec +slaveof +replicaof +failover \
+                 +config|rewrite +client|setname +client|kill +script|kill"
+            }
+        }
+    }
+}
