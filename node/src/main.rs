@@ -9,6 +9,7 @@ mod network;
 mod process;
 mod settings;
 mod system;
+mod tls;
 
 use std::error::Error;
 use std::path::PathBuf;
@@ -78,13 +79,14 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
     }
     let _pid_file = config.pidfile.as_deref().map(settings::PidFile::write);
 
-    let network = network::Sockets::new()?;
+    let tls = tls::Tls::default();
+    let network = network::Sockets::new(tls.clone())?;
     let waker = Arc::clone(network.waker());
     let host = Host {
         clock: Box::new(clock::SystemClock::new()),
         disk: Box::new(disk::SystemDisk::start(&waker)?),
         process: Box::new(process::ThisProcess::new(config_file, &waker, log_level)?),
-        bus: Box::new(bus::ThreadedBus::new(Arc::clone(&waker))),
+        bus: Box::new(bus::ThreadedBus::new(Arc::clone(&waker), tls)),
         network: Box::new(network),
     };
     let mut server = Server::start(&loaded, host)?;

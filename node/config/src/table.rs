@@ -19,7 +19,7 @@ const NO_TITLE: &str = "the process keeps its command line as its title";
 const NO_CRASH_REPORT: &str = "there is no crash reporter or watchdog: a panic logs its message and ends the process";
 const NO_OOM_SCORE: &str = "the OOM score is left to whatever starts the node";
 const NO_PINNING: &str = "threads are not pinned to cores";
-const NO_TLS: &str = "TLS is not supported";
+const PLAIN_KEYS: &str = "a key file must not be encrypted";
 const FREES_LAZILY: &str = "big values are always freed in the background";
 const COMPACTS: &str = "compaction is always on, and paces itself";
 const OBSOLETE: &str = "Redis 7.2 ignores it too";
@@ -187,7 +187,7 @@ directives! {
     "cluster-announce-human-nodename" cluster_announce_human_nodename: Option<String> = None, Optional(Text(node_name));
     "cluster-announce-port" cluster_announce_port: u16 = 0, PORT;
     "cluster-announce-bus-port" cluster_announce_bus_port: u16 = 0, PORT;
-    "cluster-announce-tls-port" cluster_announce_tls_port: u16 = 0, PORT, no_effect(NO_TLS);
+    "cluster-announce-tls-port" cluster_announce_tls_port: u16 = 0, PORT;
     /// Zero is half of `cluster-node-timeout`.
     "cluster-ping-interval" cluster_ping_interval: Duration = millis(0), Millis, hidden;
 
@@ -248,33 +248,46 @@ directives! {
     "latency-tracking" latency_tracking: bool = true, Own;
     "latency-tracking-info-percentiles" latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Own;
 
-    // TLS: what would turn it on is refused, so that nobody takes plain text for it
-    "tls-port" tls_port: u16 = 0, Checked(PORT, without_tls);
-    "tls-cluster" tls_cluster: bool = false, Checked(Own, without_tls);
-    "tls-replication" tls_replication: bool = false, Checked(Own, without_tls);
-    "tls-auth-clients" tls_auth_clients: TlsAuthClients = TlsAuthClients::Yes, Own, no_effect(NO_TLS);
-    "tls-cert-file" tls_cert_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-key-file" tls_key_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-key-file-pass" tls_key_file_pass: Option<Secret> = None, Optional(Own), sensitive, no_effect(NO_TLS);
-    "tls-client-cert-file" tls_client_cert_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-client-key-file" tls_client_key_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
+    // TLS: the files and lists are checked when they are loaded
+    "tls-port" tls_port: u16 = 0, PORT;
+    "tls-cluster" tls_cluster: bool = false, Own;
+    "tls-replication" tls_replication: bool = false, Own;
+    "tls-auth-clients" tls_auth_clients: TlsAuthClients = TlsAuthClients::Yes, Own;
+    "tls-cert-file" tls_cert_file: Option<PathBuf> = None, Optional(Own);
+    "tls-key-file" tls_key_file: Option<PathBuf> = None, Optional(Own);
+    "tls-key-file-pass" tls_key_file_pass: Option<Secret> = None, Optional(Own), sensitive, no_effect(PLAIN_KEYS);
+    "tls-client-cert-file" tls_client_cert_file: Option<PathBuf> = None, Optional(Own);
+    "tls-client-key-file" tls_client_key_file: Option<PathBuf> = None, Optional(Own);
     "tls-client-key-file-pass" tls_client_key_file_pass: Option<Secret> = None,
-        Optional(Own), sensitive, no_effect(NO_TLS);
-    "tls-ca-cert-file" tls_ca_cert_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-ca-cert-dir" tls_ca_cert_dir: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-dh-params-file" tls_dh_params_file: Option<PathBuf> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-protocols" tls_protocols: Option<String> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-ciphers" tls_ciphers: Option<String> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-ciphersuites" tls_ciphersuites: Option<String> = None, Optional(Own), no_effect(NO_TLS);
-    "tls-prefer-server-ciphers" tls_prefer_server_ciphers: bool = false, Own, no_effect(NO_TLS);
-    "tls-session-caching" tls_session_caching: bool = true, Own, no_effect(NO_TLS);
-    "tls-session-cache-size" tls_session_cache_size: usize = 20_480, Int(0, INT), no_effect(NO_TLS);
-    "tls-session-cache-timeout" tls_session_cache_timeout: Duration = secs(300), Seconds(0, INT), no_effect(NO_TLS);
+        Optional(Own), sensitive, no_effect(PLAIN_KEYS);
+    "tls-ca-cert-file" tls_ca_cert_file: Option<PathBuf> = None, Optional(Own);
+    "tls-ca-cert-dir" tls_ca_cert_dir: Option<PathBuf> = None, Optional(Own);
+    "tls-dh-params-file" tls_dh_params_file: Option<PathBuf> = None,
+        Optional(Own), no_effect("keys are always agreed on elliptic curves");
+    "tls-protocols" tls_protocols: Option<String> = None, Optional(Own);
+    "tls-ciphers" tls_ciphers: Option<String> = None, Optional(Own);
+    "tls-ciphersuites" tls_ciphersuites: Option<String> = None, Optional(Own);
+    "tls-prefer-server-ciphers" tls_prefer_server_ciphers: bool = false, Own;
+    "tls-session-caching" tls_session_caching: bool = true, Own;
+    "tls-session-cache-size" tls_session_cache_size: usize = 20_480, Int(0, INT);
+    "tls-session-cache-timeout" tls_session_cache_timeout: Duration = secs(300),
+        Seconds(0, INT), no_effect("a TLS session can be resumed until the cache is full or a TLS file changes");
 
     // Still found in old files
     "list-max-ziplist-entries" list_max_ziplist_entries: usize = 512, COUNT, hidden, no_effect(OBSOLETE);
     "list-max-ziplist-value" list_max_ziplist_value: usize = 64, COUNT, hidden, no_effect(OBSOLETE);
     "lua-replicate-commands" lua_replicate_commands: bool = true, Own, hidden, no_effect(OBSOLETE);
+}
+
+impl Config {
+    pub fn uses_tls(&self) -> bool {
+        self.tls_port != 0 || self.tls_cluster || self.tls_replication
+    }
+
+    /// The port at which those that this node dials, as a replica or a sentinel, can reach it in the same way.
+    pub fn announced_port(&self) -> u16 {
+        if self.tls_replication && self.tls_port != 0 { self.tls_port } else { self.port }
+    }
 }
 
 const fn secs(seconds: u64) -> Duration {
@@ -289,10 +302,6 @@ type Verdict = Result<(), &'static str>;
 
 fn require(rule_holds: bool, otherwise: &'static str) -> Verdict {
     if rule_holds { Ok(()) } else { Err(otherwise) }
-}
-
-fn without_tls<T: Default + PartialEq>(value: &T) -> Verdict {
-    require(*value == T::default(), NO_TLS)
 }
 
 fn asynchronous(durability: &Durability) -> Verdict {

@@ -83,6 +83,7 @@ impl Server {
         let mut seed = [0; 8];
         host.process.fill_random(&mut seed);
         let mut random = fastrand::Rng::with_seed(u64::from_le_bytes(seed));
+        host.network.load_tls(&config).map_err(|error| StartError(format!("Failed to configure TLS: {error}")))?;
         let listening = host.network.listen(&config).and_then(|()| host.process.serve_http(&config));
         listening.map_err(|error| StartError(error.to_string()))?;
         tracing::info!("Server initialized");

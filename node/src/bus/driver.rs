@@ -18,6 +18,7 @@ use super::Clock;
 use super::link::{Link, close_reason};
 use super::nodes_file::NodesFile;
 use super::resolver::Resolver;
+use crate::tls::Tls;
 
 /// A link's token is its id, and those count up from 1.
 const WAKER: Token = Token(0);
@@ -61,6 +62,7 @@ pub struct Driver {
     done: Receiver<Done>,
     saves: Sender<Save>,
     resolver: Resolver,
+    tls: Tls,
 }
 
 impl Driver {
@@ -71,6 +73,7 @@ impl Driver {
         clock: Clock,
         file: Arc<NodesFile>,
         server_waker: Arc<Waker>,
+        tls: Tls,
     ) -> io::Result<Driver> {
         let poll = Poll::new()?;
         let mut listeners: Vec<_> =
@@ -95,6 +98,7 @@ impl Driver {
             mailbox,
             done,
             resolver: Resolver::default(),
+            tls,
         })
     }
 
@@ -148,7 +152,7 @@ impl Driver {
 
     fn carry_out(&mut self, action: Action) {
         match action {
-            Action::Connect { link, address } => self.add(link, Link::connect(address, self.source)),
+            Action::Connect { link, address } => self.add(link, Link::connect(address, self.source, &self.tls)),
             Action::Send { link: id, bytes } => {
                 if let Some(link) = self.links.get_mut(&id) {
                     link.enqueue(bytes);
@@ -193,7 +197,7 @@ impl Driver {
                     Ok((stream, peer)) => {
                         let Ok(local) = stream.local_addr() else { continue };
                         let id = self.shared.lock().handle_accepted(peer.ip(), local.ip(), self.clock.now());
-                        self.add(id, Link::accepted(stream));
+                        self.add(id, Link::accepted(stream, &self.tls));
                     }
                     Err(error) => {
                         self.may_accept |= error.kind() != ErrorKind::WouldBlock;
@@ -206,7 +210,7 @@ impl Driver {
 
     fn note_ready(&mut self, id: LinkId) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        match link.finish_connecting() {
+        match link.finish_connecting(&self.tls) {
             Ok(true) => self.shared.lock().handle_connected(id, self.clock.now()),
             Ok(false) => {}
             Err(error) => return self.fail(id, &error),

@@ -18,17 +18,19 @@ use slotwise_server::Bus;
 
 use self::driver::Driver;
 use self::nodes_file::NodesFile;
+use crate::tls::Tls;
 
 pub struct ThreadedBus {
     clock: Clock,
     server_waker: Arc<Waker>,
     file: Option<Arc<NodesFile>>,
     waker: Option<Arc<Waker>>,
+    tls: Tls,
 }
 
 impl ThreadedBus {
-    pub fn new(server_waker: Arc<Waker>) -> ThreadedBus {
-        ThreadedBus { clock: Clock::start(), server_waker, file: None, waker: None }
+    pub fn new(server_waker: Arc<Waker>, tls: Tls) -> ThreadedBus {
+        ThreadedBus { clock: Clock::start(), server_waker, file: None, waker: None, tls }
     }
 
     fn file(&self) -> io::Result<&Arc<NodesFile>> {
@@ -51,7 +53,7 @@ impl Bus for ThreadedBus {
 
     fn start(&mut self, config: &Config, port: u16, shared: Arc<Shared>) -> io::Result<()> {
         let (file, server_waker) = (Arc::clone(self.file()?), Arc::clone(&self.server_waker));
-        let driver = Driver::new(config, port, shared, self.clock, file, server_waker)?;
+        let driver = Driver::new(config, port, shared, self.clock, file, server_waker, self.tls.clone())?;
         self.waker = Some(driver.waker());
         thread::Builder::new().name("bus".into()).spawn(move || driver.run())?;
         Ok(())

@@ -15,8 +15,10 @@ use mio::net::{TcpListener, UnixListener};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use slotwise_config::{BindAddress, Config};
-use slotwise_server::{ClientId, Event, Network, Peer};
+use slotwise_server::{ClientId, Event, Network, Peer, TlsStatus};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
+
+use crate::tls::{Channel, Session, Tls};
 
 /// A connection's token is the index of its id.
 const WAKER: Token = Token(usize::MAX - 1);
@@ -27,8 +29,9 @@ pub struct Sockets {
     events: Events,
     waker: Arc<Waker>,
     /// What `tcp_listeners` were made for.
-    bound: Option<(Vec<BindAddress>, u16)>,
-    tcp_listeners: Vec<TcpListener>,
+    bound: Option<(Vec<BindAddress>, [ClientPort; 2])>,
+    /// Each with whether it speaks TLS.
+    tcp_listeners: Vec<(TcpListener, bool)>,
     unix_listener: Option<(UnixListener, PathBuf)>,
     /// Accepting failed, for want of descriptors perhaps, and no new event will come for those still waiting.
     must_accept_again: bool,
@@ -36,19 +39,24 @@ pub struct Sockets {
     resolved: (mpsc::Sender<Resolved>, mpsc::Receiver<Resolved>),
     keepalive: Duration,
     source: Option<String>,
+    tls: Tls,
 }
 
+/// A port, and whether it speaks TLS.
+type ClientPort = (u16, bool);
 type Resolved = (ClientId, io::Result<SocketAddr>);
 
 struct Connection {
     id: ClientId,
     /// `None` while its host name is being resolved.
     socket: Option<Socket>,
+    session: Option<Box<Session>>,
+    /// We dialled, and the server has yet to hear that we got through.
     is_connecting: bool,
 }
 
 impl Sockets {
-    pub fn new() -> io::Result<Sockets> {
+    pub fn new(tls: Tls) -> io::Result<Sockets> {
         let poll = Poll::new()?;
         Ok(Sockets {
             waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
@@ -62,6 +70,7 @@ impl Sockets {
             resolved: mpsc::channel(),
             keepalive: Duration::ZERO,
             source: None,
+            tls,
         })
     }
 
@@ -81,14 +90,25 @@ impl Sockets {
         self.connections.get(id.index())?.as_ref().filter(|connection| connection.id == id)
     }
 
-    fn socket(&self, id: ClientId) -> io::Result<&Socket> {
-        self.connection(id).and_then(|it| it.socket.as_ref()).ok_or_else(|| ErrorKind::NotConnected.into())
+    fn stream(&mut self, id: ClientId) -> io::Result<(&Socket, Option<&mut Session>)> {
+        match self.connections.get_mut(id.index()) {
+            Some(Some(Connection { id: found, socket: Some(socket), session, .. })) if *found == id => {
+                Ok((socket, session.as_deref_mut()))
+            }
+            _ => Err(ErrorKind::NotConnected.into()),
+        }
     }
 
-    fn adopt(&mut self, id: ClientId, socket: Socket, is_connecting: bool) -> io::Result<()> {
+    fn adopt(
+        &mut self,
+        id: ClientId,
+        socket: Socket,
+        session: Option<Box<Session>>,
+        is_connecting: bool,
+    ) -> io::Result<()> {
         let interest = Interest::READABLE | Interest::WRITABLE;
         self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(id.index()), interest)?;
-        *self.place(id) = Some(Connection { id, socket: Some(socket), is_connecting });
+        *self.place(id) = Some(Connection { id, socket: Some(socket), session, is_connecting });
         Ok(())
     }
 
@@ -103,17 +123,18 @@ impl Sockets {
     }
 
     fn try_accept(&mut self, id: ClientId) -> io::Result<Option<Peer>> {
-        for listener in &self.tcp_listeners {
+        for &(ref listener, has_tls) in &self.tcp_listeners {
             if let Some((stream, _)) = unless_idle(listener.accept())? {
                 let socket = Socket::from(std::net::TcpStream::from(stream));
-                let peer = self.tune(&socket).and_then(|()| tcp_peer(&socket))?;
-                return self.adopt(id, socket, false).map(|()| Some(peer));
+                let peer = self.tune(&socket).and_then(|()| tcp_peer(&socket, has_tls))?;
+                let session = if has_tls { self.tls.accept(Channel::Commands)? } else { None };
+                return self.adopt(id, socket, session, false).map(|()| Some(peer));
             }
         }
         let Some((listener, path)) = &self.unix_listener else { return Ok(None) };
         let Some((stream, _)) = unless_idle(listener.accept())? else { return Ok(None) };
         let peer = Peer::Unix { path: path.clone(), descriptor: stream.as_raw_fd() };
-        self.adopt(id, std::os::unix::net::UnixStream::from(stream).into(), false).map(|()| Some(peer))
+        self.adopt(id, std::os::unix::net::UnixStream::from(stream).into(), None, false).map(|()| Some(peer))
     }
 
     fn dial(&mut self, id: ClientId, address: SocketAddr) -> io::Result<()> {
@@ -124,7 +145,30 @@ impl Sockets {
         }
         match socket.connect(&address.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-            _ => self.adopt(id, socket, true),
+            _ => {
+                let session = self.place(id).as_mut().and_then(|waiting| waiting.session.take());
+                self.adopt(id, socket, session, true)
+            }
+        }
+    }
+
+    fn open(&mut self, id: ClientId, host: &str, port: u16, channel: Channel) {
+        let (sender, waker) = (self.resolved.0.clone(), Arc::clone(&self.waker));
+        let report = move |address| {
+            _ = sender.send((id, address));
+            _ = waker.wake();
+        };
+        let (session, failure) = self.tls.dial(channel, host).map_or_else(|error| (None, Some(error)), |it| (it, None));
+        *self.place(id) = Some(Connection { id, socket: None, session, is_connecting: true });
+        if let Some(error) = failure {
+            return report(Err(error));
+        }
+        if let Ok(ip) = host.parse::<IpAddr>() {
+            return report(Ok((ip, port).into()));
+        }
+        let (host, report_failure) = (host.to_owned(), report.clone());
+        if let Err(error) = thread::Builder::new().name("resolve".into()).spawn(move || report(resolve(&host, port))) {
+            report_failure(Err(error));
         }
     }
 }
@@ -136,25 +180,28 @@ fn unless_idle<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-fn tcp_peer(socket: &Socket) -> io::Result<Peer> {
+fn tcp_peer(socket: &Socket, tls: bool) -> io::Result<Peer> {
     if let Some(error) = socket.take_error()? {
         return Err(error);
     }
     let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
     let (remote, local) = ends.ok_or(ErrorKind::NotConnected)?;
-    Ok(Peer::Tcp { remote, local, descriptor: socket.as_raw_fd() })
+    Ok(Peer::Tcp { remote, local, descriptor: socket.as_raw_fd(), tls })
 }
 
 impl Network for Sockets {
     fn listen(&mut self, config: &Config) -> io::Result<()> {
         (self.keepalive, self.source) = (config.tcp_keepalive, config.bind_source_addr.clone());
-        let wanted = Some((config.bind.clone(), config.port));
+        let ports = [(config.port, false), (config.tls_port, true)];
+        let wanted = Some((config.bind.clone(), ports));
         if self.bound != wanted {
             // The old ones go first, as the new may overlap them.
             (self.bound, self.tcp_listeners) = (None, Vec::new());
-            for mut listener in bind_all(config, config.port)?.into_iter().map(TcpListener::from_std) {
-                self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-                self.tcp_listeners.push(listener);
+            for (port, has_tls) in ports {
+                for mut listener in bind_all(config, port)?.into_iter().map(TcpListener::from_std) {
+                    self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+                    self.tcp_listeners.push((listener, has_tls));
+                }
             }
             self.bound = wanted;
         }
@@ -167,6 +214,14 @@ impl Network for Sockets {
             return Err(io::Error::other("Configured to not listen anywhere"));
         }
         Ok(())
+    }
+
+    fn load_tls(&mut self, config: &Config) -> io::Result<()> {
+        self.tls.load(config)
+    }
+
+    fn tls_status(&self) -> Option<TlsStatus> {
+        self.tls.status()
     }
 
     fn stop_listening(&mut self) {
@@ -187,19 +242,33 @@ impl Network for Sockets {
             if ready.token() == LISTENER {
                 events.push(Event::Incoming);
             }
-            let Some(Some(Connection { id, socket: Some(socket), is_connecting })) =
+            let Some(Some(Connection { id, socket: Some(socket), session, is_connecting })) =
                 self.connections.get_mut(ready.token().0)
             else {
                 continue;
             };
             let (id, hung_up) = (*id, ready.is_read_closed() || ready.is_error());
+            let has_shaken_hands =
+                match session.as_mut().map(|session| (session.advance(socket), session.is_handshaking())) {
+                    None => false,
+                    Some((Ok(has_just_ended), false)) => has_just_ended,
+                    Some((Ok(_), true)) => continue,
+                    Some((Err(error), _)) => {
+                        self.tls.note_failed_handshake(socket, &error);
+                        events.push(Event::Failed(id, error));
+                        continue;
+                    }
+                };
             if std::mem::take(is_connecting) {
                 events.push(
-                    tcp_peer(socket).map_or_else(|error| Event::Failed(id, error), |it| Event::Connected(id, it)),
+                    tcp_peer(socket, session.is_some())
+                        .map_or_else(|error| Event::Failed(id, error), |it| Event::Connected(id, it)),
                 );
             }
-            events.extend((ready.is_readable() || hung_up).then_some(Event::Readable { id, hung_up }));
-            events.extend(ready.is_writable().then_some(Event::Writable(id)));
+            events.extend(
+                (ready.is_readable() || hung_up || has_shaken_hands).then_some(Event::Readable { id, hung_up }),
+            );
+            events.extend((ready.is_writable() || has_shaken_hands).then_some(Event::Writable(id)));
         }
         while was_woken && let Ok((id, address)) = self.resolved.1.try_recv() {
             if self.connection(id).is_some() {
@@ -219,34 +288,35 @@ impl Network for Sockets {
     }
 
     fn connect(&mut self, id: ClientId, host: &str, port: u16) {
-        *self.place(id) = Some(Connection { id, socket: None, is_connecting: true });
-        let (sender, waker) = (self.resolved.0.clone(), Arc::clone(&self.waker));
-        let report = move |address| {
-            _ = sender.send((id, address));
-            _ = waker.wake();
-        };
-        if let Ok(ip) = host.parse::<IpAddr>() {
-            return report(Ok((ip, port).into()));
-        }
-        let (host, report_failure) = (host.to_owned(), report.clone());
-        if let Err(error) = thread::Builder::new().name("resolve".into()).spawn(move || report(resolve(&host, port))) {
-            report_failure(Err(error));
-        }
+        self.open(id, host, port, Channel::Commands);
+    }
+
+    fn connect_as_member(&mut self, id: ClientId, host: &str, port: u16) {
+        self.open(id, host, port, Channel::Cluster);
     }
 
     fn read(&mut self, id: ClientId, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket(id)?.read(buffer)
+        match self.stream(id)? {
+            (mut socket, None) => socket.read(buffer),
+            (socket, Some(session)) => session.read(socket, buffer),
+        }
     }
 
     fn write(&mut self, id: ClientId, bytes: &[u8]) -> io::Result<usize> {
-        self.socket(id)?.write(bytes)
+        match self.stream(id)? {
+            (mut socket, None) => socket.write(bytes),
+            (socket, Some(session)) => session.write(socket, bytes),
+        }
     }
 
     fn set_nodelay(&mut self, id: ClientId, nodelay: bool) {
-        _ = self.socket(id).and_then(|socket| socket.set_tcp_nodelay(nodelay));
+        _ = self.stream(id).and_then(|(socket, _)| socket.set_tcp_nodelay(nodelay));
     }
 
     fn close(&mut self, id: ClientId) {
+        if let Ok((socket, Some(session))) = self.stream(id) {
+            session.close(socket);
+        }
         self.place(id).take_if(|connection| connection.id == id);
     }
 }

@@ -23,9 +23,8 @@ impl Identity {
             return Err(Error::new("the key is encrypted, which is not supported: decrypt it with `openssl pkey`"));
         }
         let key = PrivateKeyDer::from_pem_slice(key_pem).map_err(|_| Error::new("there is no key in PEM form"))?;
-        let key = any_supported_type(&key).map_err(|_| {
-            Error::new("the key is not RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519")
-        })?;
+        let key = any_supported_type(&key)
+            .map_err(|_| Error::new("the key is not RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519"))?;
         let key = CertifiedKey::new(chain.all().to_vec(), key);
         key.keys_match().map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => Error::new("the key does not belong to the certificate"),

@@ -50,12 +50,14 @@ impl Trust {
         identity.chain().validity().check(now)?;
         let (own, rest) = (&identity.chain().all()[0], &identity.chain().all()[1..]);
         let now = UnixTime::since_unix_epoch(Duration::from_secs(now.unsigned_abs()));
-        self.check_server(own, rest, now).and_then(|()| self.check_client(own, rest, now)).map_err(|error| match error {
-            rustls::Error::InvalidCertificate(
-                rustls::CertificateError::UnknownIssuer | rustls::CertificateError::BadSignature,
-            ) => Error::new("the certificate was not issued by any of the trusted authorities"),
-            other => Error(format!("the certificate cannot be used for both server and client auth: {other}")),
-        })
+        self.check_server(own, rest, now).and_then(|()| self.check_client(own, rest, now)).map_err(
+            |error| match error {
+                rustls::Error::InvalidCertificate(
+                    rustls::CertificateError::UnknownIssuer | rustls::CertificateError::BadSignature,
+                ) => Error::new("the certificate was not issued by any of the trusted authorities"),
+                other => Error(format!("the certificate cannot be used for both server and client auth: {other}")),
+            },
+        )
     }
 
     /// A self-signed certificate that is listed as its own authority. The rules of the web refuse it, OpenSSL doesn't.

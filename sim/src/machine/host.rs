@@ -238,7 +238,12 @@ impl Sockets {
     }
 
     fn peer(&self, socket: SocketId) -> Peer {
-        self.net.ends(socket).map_or(Peer::None, |(local, remote)| Peer::Tcp { remote, local, descriptor: 0 })
+        self.net.ends(socket).map_or(Peer::None, |(local, remote)| Peer::Tcp {
+            remote,
+            local,
+            descriptor: 0,
+            tls: false,
+        })
     }
 
     fn readable(&self, id: ClientId, socket: SocketId) -> Event {

@@ -31,12 +31,11 @@ fn errors_name_the_line_and_the_cause() {
 
 #[test]
 fn what_is_not_built_is_refused_by_name() {
-    for line in ["tls-port 6380", "tls-cluster yes", "tls-replication yes", "durability replicated", "loadmodule a.so"]
-    {
+    for line in ["durability replicated", "loadmodule a.so"] {
         let error = file(line).unwrap_err();
         assert!(error.contains(line.split(' ').next().unwrap()) && error.ends_with("not supported"), "{error}");
     }
-    assert!(file("tls-port 0\ntls-cluster no\ndurability async").is_ok());
+    assert!(file("durability async").is_ok());
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::mem;
 use slotwise_commands::{Error, Outcome, Spec, commands};
 use slotwise_config::{Config, Rewrite, SetError, SetRights};
 
+use super::tls;
 use crate::dispatch::{Handler, Request};
 use crate::part::PARTS;
 use crate::{Server, disk};
@@ -36,7 +37,11 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
     let protected = server.config.enable_protected_configs.allows(server.clients[request.client].peer.is_local());
     let rights = SetRights { protected, loading: server.persistence.has_load_running() };
     let update = server.config.updated(pairs.iter().map(|&[name, value]| (name, value)), rights);
-    update.and_then(|update| reconfigure(server, update.config)).map_err(|error| Error::new(error.to_string()))?;
+    let applied = update.and_then(|update| match tls::directive_among(pairs.iter().map(|&[name, _]| name)) {
+        Some(directive) => tls::change(server, directive, update.config, reconfigure),
+        None => reconfigure(server, update.config),
+    });
+    applied.map_err(|error| Error::new(error.to_string()))?;
     request.ok()
 }
 
@@ -69,9 +74,11 @@ pub(super) fn apply_to_host(server: &mut Server, before: &Config) -> Result<(), 
     }
     host.network.listen(config).map_err(|error| {
         tracing::warn!("{error}");
-        match config.port == before.port {
-            true => SetError::failed("bind", "Failed to bind to specified addresses."),
-            false => SetError::failed("port", "Unable to listen on this port. Check server logs."),
+        let unable = |directive| SetError::failed(directive, "Unable to listen on this port. Check server logs.");
+        match (config.port == before.port, config.tls_port == before.tls_port) {
+            (true, true) => SetError::failed("bind", "Failed to bind to specified addresses."),
+            (true, false) => unable("tls-port"),
+            (false, _) => unable("port"),
         }
     })
 }

@@ -3,6 +3,7 @@
 mod config;
 mod databases;
 mod debug;
+mod tls;
 
 use slotwise_commands::{Error, Outcome, Spec, commands};
 
@@ -93,7 +94,7 @@ fn describe_process(server: &Server, info: &mut Info) {
     info.field("process_id", identity.pid);
     info.field("process_supervised", "no");
     info.field("run_id", &server.run_id);
-    info.field("tcp_port", server.config.port);
+    info.field("tcp_port", if server.config.port == 0 { server.config.tls_port } else { server.config.port });
     info.field("server_time_usec", server.time.unix_us());
     info.field("uptime_in_seconds", uptime_seconds);
     info.field("uptime_in_days", uptime_seconds / (24 * 60 * 60));
@@ -102,4 +103,5 @@ fn describe_process(server: &Server, info: &mut Info) {
     info.field("executable", identity.executable.display());
     info.field("config_file", identity.config_file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
+    tls::describe(server, info);
 }

@@ -21,9 +21,21 @@ pub enum LinkEvent<'a> {
 impl Server {
     /// What is sent to the link before it has connected waits for that.
     pub(crate) fn open_link(&mut self, host: &str, port: u16, link: Link) -> ClientId {
+        let id = self.add_link(link);
+        self.host.network.connect(id, host, port);
+        id
+    }
+
+    /// For moving keys: as in Redis, `tls-cluster` decides whether it has TLS, and not `tls-replication`.
+    pub(crate) fn open_link_as_member(&mut self, host: &str, port: u16, link: Link) -> ClientId {
+        let id = self.add_link(link);
+        self.host.network.connect_as_member(id, host, port);
+        id
+    }
+
+    fn add_link(&mut self, link: Link) -> ClientId {
         let id = self.add_client(Kind::Link(link), Peer::None);
         self.clients.give_flag(id, ClientFlags::CONNECTING);
-        self.host.network.connect(id, host, port);
         id
     }
 

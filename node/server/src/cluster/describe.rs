@@ -9,8 +9,8 @@ use slotwise_commands::{Error, Outcome, Spec, args, commands};
 use slotwise_resp::{Reply, Slot, SlotSet};
 
 use super::admin::refused;
-use crate::Server;
 use crate::dispatch::{Handler, Request};
+use crate::{Peer, Server};
 
 pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
     "cluster|info" 2 => info, [LOADING STALE], "", "Sums up the cluster's state.", tips ["nondeterministic_output"];
@@ -59,7 +59,8 @@ fn info(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn nodes(server: &mut Server, request: &mut Request) -> Outcome {
-    request.reply.verbatim(b"txt", server.cluster_mode()?.shared.lock().describe_all(false));
+    let tls = server.clients[request.client].peer.is_tls();
+    request.reply.verbatim(b"txt", server.cluster_mode()?.shared.lock().describe_all(tls));
     Ok(())
 }
 
@@ -69,7 +70,8 @@ fn replicas(server: &mut Server, request: &mut Request) -> Outcome {
     if !primary.is_primary() {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
-    request.reply.bulks(cluster.replicas_of(primary.id).map(|node| cluster.describe(node, false)).collect::<Vec<_>>());
+    let tls = server.clients[request.client].peer.is_tls();
+    request.reply.bulks(cluster.replicas_of(primary.id).map(|node| cluster.describe(node, tls)).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -78,9 +80,14 @@ struct Addresses<'a> {
     cluster: &'a Cluster,
     /// Where the client reached this node. It stands in for our own address until a peer has shown us that.
     reached_at: Option<IpAddr>,
+    tls: bool,
 }
 
-impl Addresses<'_> {
+impl<'a> Addresses<'a> {
+    fn new(cluster: &'a Cluster, client: &Peer) -> Self {
+        Addresses { cluster, reached_at: client.local_ip(), tls: client.is_tls() }
+    }
+
     fn ip(&self, node: &Node) -> String {
         let ip = node.ip.or(self.reached_at.filter(|_| node.id == self.cluster.me().id));
         ip.map(|ip| ip.to_string()).unwrap_or_default()
@@ -98,7 +105,7 @@ impl Addresses<'_> {
         let preferred = self.cluster.settings().preferred_endpoint;
         reply.array(4);
         reply.bulk_or_null((preferred != EndpointKind::Unknown).then(|| self.endpoint(node)));
-        reply.integer(node.ports.tcp.into());
+        reply.integer(node.ports.client(self.tls).into());
         reply.bulk(node.id.as_bytes());
         let others = [
             (preferred != EndpointKind::Ip).then(|| ("ip", self.ip(node))),
@@ -141,7 +148,7 @@ impl Addresses<'_> {
 
 fn slots(server: &mut Server, request: &mut Request) -> Outcome {
     let cluster = server.cluster_mode()?.shared.lock();
-    let addresses = Addresses { cluster: &cluster, reached_at: server.clients[request.client].peer.local_ip() };
+    let addresses = Addresses::new(&cluster, &server.clients[request.client].peer);
     let (map, reply) = (cluster.slot_map(), &mut *request.reply);
     let mut servers = BTreeMap::new();
     let mut ranges = Vec::new();
@@ -164,7 +171,7 @@ fn slots(server: &mut Server, request: &mut Request) -> Outcome {
 
 fn shards(server: &mut Server, request: &mut Request) -> Outcome {
     let cluster = server.cluster_mode()?.shared.lock();
-    let addresses = Addresses { cluster: &cluster, reached_at: server.clients[request.client].peer.local_ip() };
+    let addresses = Addresses::new(&cluster, &server.clients[request.client].peer);
     let (map, reply) = (cluster.slot_map(), &mut *request.reply);
     let mut shards = BTreeMap::<_, Vec<&Node>>::new();
     cluster.members().for_each(|node| shards.entry(node.shard).or_default().push(node));

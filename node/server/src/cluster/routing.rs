@@ -116,6 +116,7 @@ impl ClusterMode {
     fn access_of(&self, client: &Client) -> Access {
         Access {
             replica_reads: client.is(ClientFlags::READONLY) && self.reporter.has_copy(&self.view),
+            tls: client.peer.is_tls(),
             ..Access::default()
         }
     }

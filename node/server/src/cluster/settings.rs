@@ -11,7 +11,7 @@ pub struct Unusable {
 
 /// The port that the bus listens on.
 pub fn bus_port(config: &Config) -> Result<u16, Unusable> {
-    let unusable = |reason| Unusable { directive: "port", reason };
+    let unusable = |reason| Unusable { directive: if config.tls_cluster { "tls-port" } else { "port" }, reason };
     match (config.cluster_port, if config.tls_cluster { config.tls_port } else { config.port }) {
         (_, 0) => Err(unusable("a cluster node needs a TCP port")),
         (0, port) => port

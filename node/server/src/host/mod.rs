@@ -5,7 +5,7 @@ mod process;
 
 use std::time::Duration;
 
-pub use network::{Event, Network, Peer};
+pub use network::{Event, Network, Peer, TlsStatus};
 pub use process::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
 
 pub use crate::cluster::Bus;

@@ -10,18 +10,31 @@ use slotwise_config::Config;
 use crate::ClientId;
 
 /// Readiness is reported on edges: `Readable` comes again only after a read that did not fill its buffer, and
-/// `Writable` only after a write that did not take everything.
+/// `Writable` only after a write that did not take everything. What a write did not take must start the next one.
 pub trait Network {
     /// Listens and sets up sockets as `config` says. After an error it may not listen at all, until the next call.
     fn listen(&mut self, config: &Config) -> io::Result<()>;
+    /// Reads the certificates that `config` names, for new connections. After an error the old ones stay.
+    fn load_tls(&mut self, config: &Config) -> io::Result<()> {
+        if config.uses_tls() { Err(io::Error::other("this network has no TLS")) } else { Ok(()) }
+    }
+    /// `None` while nothing uses TLS.
+    fn tls_status(&self) -> Option<TlsStatus> {
+        None
+    }
     /// Before the process ends, so that a client which sees its connection close cannot open another.
     fn stop_listening(&mut self);
     /// Waits at most `timeout` for an event, or for another thread to wake the loop.
     fn poll(&mut self, timeout: Duration, events: &mut Vec<Event>);
     /// Takes a waiting connection, which is then known as `id`.
     fn accept(&mut self, id: ClientId) -> Option<Peer>;
-    /// Answered by `Connected` or `Failed`. A host name is resolved without holding up the loop.
+    /// Answered by `Connected` or `Failed`. A host name is resolved without holding up the loop. It has TLS
+    /// under `tls-replication`.
     fn connect(&mut self, id: ClientId, host: &str, port: u16);
+    /// The same, with TLS under `tls-cluster`.
+    fn connect_as_member(&mut self, id: ClientId, host: &str, port: u16) {
+        self.connect(id, host, port);
+    }
     fn read(&mut self, id: ClientId, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&mut self, id: ClientId, bytes: &[u8]) -> io::Result<usize>;
     fn set_nodelay(&mut self, id: ClientId, nodelay: bool);
@@ -42,6 +55,17 @@ pub enum Event {
     Failed(ClientId, io::Error),
 }
 
+/// The certificates in force. A digest is the SHA-256 of all certificates of a kind, in order.
+#[derive(Clone, Debug)]
+pub struct TlsStatus {
+    pub certificate_digest: String,
+    pub expires_unix_seconds: i64,
+    pub authorities_digest: String,
+    /// The files have changed since, and cannot be used.
+    pub reload_failed: bool,
+    pub failed_handshakes: u64,
+}
+
 /// The two ends of a connection.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Peer {
@@ -49,6 +73,7 @@ pub enum Peer {
         remote: SocketAddr,
         local: SocketAddr,
         descriptor: i32,
+        tls: bool,
     },
     Unix {
         path: PathBuf,
@@ -67,6 +92,10 @@ impl Peer {
     /// The address at which the other end reached us.
     pub fn local_ip(&self) -> Option<IpAddr> {
         if let Peer::Tcp { local, .. } = self { Some(local.ip().to_canonical()) } else { None }
+    }
+
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Peer::Tcp { tls: true, .. })
     }
 
     /// On this machine.

@@ -62,7 +62,9 @@ impl Server {
         let idle = &mut self.migrations.idle;
         match idle.iter().position(|(target, _)| target.host == host && target.port == port) {
             Some(at) => idle.swap_remove(at).0,
-            None => Target { host: host.into(), port, link: self.open_link(host, port, Link { handle }), db: 0 },
+            None => {
+                Target { host: host.into(), port, link: self.open_link_as_member(host, port, Link { handle }), db: 0 }
+            }
         }
     }
 

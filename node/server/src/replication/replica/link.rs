@@ -53,7 +53,11 @@ fn dial(server: &mut Server) {
     let user = config.masteruser.as_ref().map(String::as_bytes);
     let introduction = Introduction {
         credentials: config.masterauth.as_deref().map(|password| Credentials { user, password }),
-        listening_port: if config.replica_announce_port == 0 { config.port } else { config.replica_announce_port },
+        listening_port: if config.replica_announce_port == 0 {
+            config.announced_port()
+        } else {
+            config.replica_announce_port
+        },
         announced_ip: config.replica_announce_ip.as_ref().map(String::as_bytes),
         expected_node_id: target.node_id.as_ref().map(|id| &id[..]),
     };
