@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use slotwise_cluster::wire::{Body, Message};
+use slotwise_cluster::wire::{Body, Header};
 use slotwise_cluster::{Epoch, NodeId};
 
 #[derive(Default)]
@@ -22,10 +22,10 @@ impl Audit {
 
     /// Bytes leave a node's bus. Those of the opening challenge are no message.
     pub fn check_sent(&mut self, bytes: &[u8]) {
-        let Ok(Message { header, body }) = Message::decode(bytes) else { return };
+        let Ok((header, kind)) = Header::peek(bytes) else { return };
         let sender = header.sender;
         let promise = self.promises.entry(sender).or_default();
-        if matches!(body, Body::Vote) {
+        if kind == Body::Vote.kind() {
             let epoch = header.current_epoch;
             assert!(self.votes.insert((epoch, sender)), "node {sender} voted twice in epoch {epoch}");
             *promise = epoch.max(*promise);

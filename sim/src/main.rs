@@ -65,7 +65,10 @@ async fn until_all(fleet: &Fleet, test: impl Fn(&Cluster) -> bool) -> Duration {
 
 /// Starts the nodes from a nodes.conf in which they know each other: forming a big cluster is not what is measured.
 async fn start_formed(fleet: &Fleet) {
-    let id = |number: usize| NodeId::parse(format!("{:040x}", number + 1).as_bytes()).expect("forty digits");
+    let mut random = fleet.world.random();
+    let mut new_id = || NodeId::parse(&[(); 40].map(|()| random.digit(16) as u8)).expect("forty digits");
+    let ids: Vec<NodeId> = fleet.machines.iter().map(|_| new_id()).collect();
+    let id = |number: usize| ids[number];
     let line = |number: usize, flag: &str| {
         let (shard, machine) = (number % fleet.shards, &fleet.machines[number]);
         let start =
@@ -76,10 +79,9 @@ async fn start_formed(fleet: &Fleet) {
             false => format!("{start} {flag}slave {} 0 0 {epoch} connected\n", id(shard)),
         }
     };
-    let numbers = 0..fleet.machines.len();
+    let lines: Vec<String> = (0..fleet.machines.len()).map(|number| line(number, "")).collect();
     for (me, machine) in fleet.machines.iter().enumerate() {
-        let lines: String =
-            numbers.clone().map(|number| line(number, if number == me { "myself," } else { "" })).collect();
+        let lines = [lines[..me].concat(), line(me, "myself,"), lines[me + 1..].concat()].concat();
         machine.set_nodes_conf(format!("{lines}vars currentEpoch {} lastVoteEpoch 0\n", fleet.shards));
         machine.start();
         fleet.world.sleep(secs(2) / fleet.machines.len() as u32).await;

@@ -69,6 +69,12 @@ impl Epoch {
     pub(crate) fn next(self) -> Epoch {
         Epoch(self.0.saturating_add(1))
     }
+
+    /// Whether a node at `current` can believe it. Commands set epochs below 2^63, and above that there are only
+    /// small steps, so that no message can leave elections without a next epoch.
+    pub(crate) fn is_plausible(self, current: Epoch) -> bool {
+        self.0 <= current.0.max(1 << 63).saturating_add(1 << 32)
+    }
 }
 
 impl fmt::Display for Epoch {

@@ -7,6 +7,7 @@
 mod auth;
 mod cluster;
 mod id;
+mod id_map;
 mod link;
 mod node;
 mod nodes_conf;

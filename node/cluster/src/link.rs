@@ -1,6 +1,6 @@
 //! One connection of the bus. Each pair of nodes has two: a node asks on the one that it dialled, and answers on the other.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use crate::auth::Auth;
 use crate::{NodeId, Timestamp};
@@ -34,10 +34,12 @@ pub(crate) struct Link {
     pub local_ip: Option<IpAddr>,
     /// `None` while connecting.
     pub auth: Option<Auth>,
-    /// The expected node has answered on it.
-    pub answered: bool,
+    /// Where an outbound link goes: the node's address, or a lead.
+    pub dialled: Option<SocketAddr>,
     pub created: Timestamp,
     pub last_read: Timestamp,
+    /// When bytes last left, or began to wait.
+    pub last_written: Timestamp,
     /// The start of a message whose end has not arrived.
     pub partial: Vec<u8>,
     pub unsent_bytes: usize,
@@ -51,9 +53,10 @@ impl Link {
             peer_ip,
             local_ip: None,
             auth: (direction == Direction::Inbound).then_some(Auth::Listening),
-            answered: false,
+            dialled: None,
             created: now,
             last_read: now,
+            last_written: now,
             partial: Vec::new(),
             unsent_bytes: 0,
         }

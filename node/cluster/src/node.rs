@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use crate::wire::{Condition, NodeFlags, Status};
 use crate::{Epoch, LinkId, NodeId, ShardId, Timestamp};
@@ -57,6 +57,8 @@ pub struct Node {
     pub(crate) handshake: Option<Handshake>,
     /// This process met it by a handshake.
     pub(crate) was_met: bool,
+    /// The first version of nodes.conf that lists it.
+    pub(crate) listed_in: u64,
     /// Whether it understands our additions to the protocol.
     pub(crate) is_slotwise: bool,
     pub(crate) status: Option<Status>,
@@ -64,7 +66,7 @@ pub struct Node {
     pub(crate) sees_cluster_up: bool,
     pub(crate) health: Health,
     pub(crate) contact: Contact,
-    /// The replica of this node that we last voted for, and when we first did.
+    /// The replica of this node that we last voted for, and when.
     pub(crate) backed: Option<(NodeId, Timestamp)>,
     /// A primary that was set up without replicas does not attract spare ones.
     pub(crate) wants_replicas: bool,
@@ -109,13 +111,15 @@ pub(crate) enum Suspicion {
 pub(crate) struct Contact {
     pub outbound: Option<LinkId>,
     pub inbound: Option<LinkId>,
+    /// The node itself has answered on the outbound link.
+    pub answered: bool,
     /// A link that worked was closed from the other side, and no answer has come since.
     pub dropped: bool,
     /// Dials since the last answer.
     pub dials: u32,
     pub next_dial: Timestamp,
-    /// Where its hostname points. It becomes the node's address only if the node answers there.
-    pub lead: Option<IpAddr>,
+    /// Where its hostname points, or where gossip puts it. That becomes the node's address only if the node answers there.
+    pub lead: Option<SocketAddr>,
     pub next_lookup: Timestamp,
 }
 
@@ -134,6 +138,7 @@ impl Node {
             no_failover: false,
             handshake: None,
             was_met: false,
+            listed_in: 0,
             is_slotwise: false,
             status: None,
             sees_cluster_up: false,
@@ -157,6 +162,10 @@ impl Node {
         }
     }
 
+    pub(crate) fn bus_address(&self) -> Option<SocketAddr> {
+        self.ip.map(|ip| SocketAddr::new(ip, self.ports.bus))
+    }
+
     pub fn in_handshake(&self) -> bool {
         self.handshake.is_some()
     }
@@ -169,6 +178,10 @@ impl Node {
     /// FAIL: a majority could not reach it, or it gave itself up.
     pub fn has_failed(&self) -> bool {
         self.health.failed_since.is_some()
+    }
+
+    pub(crate) fn is_answering(&self) -> bool {
+        self.contact.answered && !self.is_suspected()
     }
 
     pub(crate) fn is_healthy(&self) -> bool {

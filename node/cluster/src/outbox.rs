@@ -11,6 +11,8 @@ use crate::{LinkId, NodeId, Timestamp};
 /// A reshard changes the file thousands of times, and no message waits for those changes.
 const SAVE_GAP: Duration = millis(50);
 const RETRY_GAP: Duration = millis(1000);
+/// How long every message may wait for a claim to be saved.
+const LONGEST_SILENCE: Duration = millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -41,6 +43,9 @@ pub(crate) struct Outbox {
     /// The version with this node's latest claim, which every message's header repeats.
     claim_version: u64,
     durable_version: u64,
+    /// Since when a claim has waited to be saved.
+    claim_waiting: Option<Timestamp>,
+    overdue: bool,
     saving: bool,
     failing: bool,
     next_save: Timestamp,
@@ -77,6 +82,29 @@ impl Outbox {
         self.claim_version = self.version;
     }
 
+    pub fn claim_version(&self) -> u64 {
+        self.claim_version
+    }
+
+    pub fn is_durable(&self, version: u64) -> bool {
+        version <= self.durable_version
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failing
+    }
+
+    /// Whether a claim has waited so long that the node must speak without it.
+    pub fn is_overdue(&self) -> bool {
+        self.overdue
+    }
+
+    pub fn watch_claim(&mut self, now: Timestamp) {
+        let is_waiting = !self.is_durable(self.claim_version);
+        self.claim_waiting = is_waiting.then(|| self.claim_waiting.unwrap_or(now));
+        self.overdue = self.claim_waiting.is_some_and(|since| self.failing || now.since(since) >= LONGEST_SILENCE);
+    }
+
     pub fn send(&mut self, link: LinkId, bytes: Arc<Vec<u8>>) {
         self.send_after(self.claim_version, link, bytes);
     }
@@ -87,7 +115,7 @@ impl Outbox {
     }
 
     fn send_after(&mut self, version: u64, link: LinkId, bytes: Arc<Vec<u8>>) {
-        if version <= self.durable_version {
+        if self.is_durable(version) {
             self.ready.push_back(Action::Send { link, bytes });
         } else {
             self.held.push_back((version, link, bytes));
@@ -114,6 +142,7 @@ impl Outbox {
     pub fn saved(&mut self, version: u64, now: Timestamp) {
         (self.saving, self.failing, self.next_save) = (false, false, now + SAVE_GAP);
         self.durable_version = self.durable_version.max(version);
+        self.watch_claim(now);
         for (version, link, bytes) in std::mem::take(&mut self.held) {
             self.send_after(version, link, bytes);
         }

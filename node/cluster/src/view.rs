@@ -20,7 +20,7 @@ pub struct View {
     pub is_up: bool,
     /// A restarted primary may hold less than its replicas, so none of them may sync from it yet.
     pub recovering: bool,
-    /// Writes must wait, for a handover. Confirm it in [`crate::Progress::paused`].
+    /// Writes must wait, for a handover or for a promotion to be saved. Confirm it in [`crate::Progress::paused`].
     pub pause: Option<PauseId>,
     /// The protocol is waiting for an offset: wake the bus whenever that moves.
     pub watches_offset: bool,

@@ -9,22 +9,34 @@ use slotwise_cluster::Save;
 
 pub struct NodesFile {
     path: PathBuf,
-    /// A file of its own, because a lock on nodes.conf would be lost with each replacement.
+    /// A file of its own, because a lock on nodes.conf can be raced for at each replacement.
     _lock: File,
     /// Two threads save, and the older state must not land last.
-    written_version: Mutex<u64>,
+    current: Mutex<Current>,
+}
+
+struct Current {
+    version: u64,
+    /// Redis knows no other lock than one on nodes.conf itself.
+    _locked: File,
+}
+
+fn locked(file: File) -> io::Result<File> {
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            Err(io::Error::other("another node is using it; give each node its own dir or cluster-config-file"))
+        }
+        Err(TryLockError::Error(error)) => Err(error),
+    }
 }
 
 impl NodesFile {
     pub fn lock(path: PathBuf) -> io::Result<NodesFile> {
-        let lock = File::create(path.with_added_extension("lock"))?;
-        match lock.try_lock() {
-            Ok(()) => Ok(NodesFile { path, _lock: lock, written_version: Mutex::new(0) }),
-            Err(TryLockError::WouldBlock) => {
-                Err(io::Error::other("another node is using it; give each node its own dir or cluster-config-file"))
-            }
-            Err(TryLockError::Error(error)) => Err(error),
-        }
+        let lock = locked(File::create(path.with_added_extension("lock"))?)?;
+        // NFS locks only what is open for writing. Elsewhere a read-only file will do, as it is replaced whole.
+        let file = File::options().append(true).create(true).open(&path).or_else(|_| File::open(&path))?;
+        Ok(NodesFile { path, _lock: lock, current: Mutex::new(Current { version: 0, _locked: locked(file)? }) })
     }
 
     pub fn path(&self) -> &Path {
@@ -33,21 +45,19 @@ impl NodesFile {
 
     pub fn read(&self) -> io::Result<Vec<u8>> {
         fs::read(&self.path)
-            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(Vec::new()) } else { Err(error) })
     }
 
     pub fn replace(&self, save: &Save) -> io::Result<()> {
-        let mut written_version = self.written_version.lock().unwrap_or_else(PoisonError::into_inner);
-        if save.version < *written_version {
+        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        if save.version < current.version {
             return Ok(());
         }
         let draft = self.path.with_added_extension("tmp");
-        let mut file = File::create(&draft)?;
+        let mut file = locked(File::create(&draft)?)?;
         file.write_all(save.text.as_bytes())?;
         file.sync_all()?;
         fs::rename(&draft, &self.path)?;
-        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())?;
-        *written_version = save.version;
-        Ok(())
+        *current = Current { version: save.version, _locked: file };
+        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::SocketAddr;
 
-use slotwise_testkit::{Client, Cluster, Setup, Value, command, until};
+use slotwise_testkit::{Client, Cluster, Peer, Setup, Value, command, until};
 
 use crate::{NO_TIMEOUT, NODE};
 
@@ -102,4 +102,17 @@ fn two_nodes_cannot_share_a_nodes_conf() {
     first.client().ok("CLUSTER SAVECONFIG");
     let shared = format!("--cluster-enabled yes --cluster-config-file {}", first.dir().join("nodes.conf").display());
     assert!(Setup::new(NODE).directives(&shared).refused().contains("another node is using it"));
+}
+
+#[test]
+fn redis_cannot_take_the_nodes_conf_of_a_running_node() {
+    let first = Cluster::new_node(NODE, "");
+    first.client().ok("CLUSTER SAVECONFIG");
+    let shared = format!("--cluster-enabled yes --cluster-config-file {}", first.dir().join("nodes.conf").display());
+    assert!(
+        Setup::new(Peer::Redis72)
+            .directives(&shared)
+            .refused()
+            .contains("already used by a different Redis Cluster node")
+    );
 }

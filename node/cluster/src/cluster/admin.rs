@@ -327,7 +327,8 @@ impl Cluster {
                 me.config_epoch = old.config_epoch;
             }
             cluster.kill_links(None, None);
-            (cluster.myself, cluster.nodes) = (id, [(id, me)].into());
+            (cluster.myself, cluster.nodes) = (id, [(id, me)].into_iter().collect());
+            (cluster.troubled, cluster.claims) = Default::default();
             (cluster.slots, cluster.moves, cluster.disowned) = (Arc::default(), Arc::default(), SlotSet::new());
             (cluster.candidacy, cluster.handover, cluster.recovery) = (None, None, None);
             cluster.arrivals.clear();

@@ -21,6 +21,10 @@ const SHARD_DELAY: Duration = millis(50);
 const FIRST_ROUND: Duration = millis(400);
 /// How long a voter stays with one replica of a shard: time for a winner's claim to arrive before a second can win.
 const LOYALTY: Duration = millis(2000);
+/// Over twice the loyalty, so that two replicas which have split the voters cannot both keep theirs by asking again.
+const LONGEST_ROUND: Duration = millis(4500);
+/// After this many rounds, each is the longest.
+const QUICK_ROUNDS: u32 = 4;
 
 /// A replica's attempt to replace its primary.
 pub(super) struct Candidacy {
@@ -49,7 +53,7 @@ impl Cluster {
     pub(super) fn is_electable(&self) -> bool {
         let Some(primary) = self.my_primary() else { return false };
         let is_responsive = self.now.since(self.last_turn) <= self.settings.node_timeout.max(RANK_DELAY);
-        let is_willing = !self.settings.no_failover && self.departure.is_none();
+        let is_willing = !self.settings.no_failover && self.departure.is_none() && !self.outbox.is_failing();
         // A primary that yields has seen that our copy, however old, is the better one.
         self.has_copy() && is_responsive && is_willing && (self.is_copy_recent() || primary.says(Condition::YIELDING))
     }
@@ -123,17 +127,17 @@ impl Cluster {
             |node: &&Node| if node.is_slotwise { node.says(Condition::ELECTABLE) } else { !node.no_failover };
         let merit = |node: &Node| (node.offset, Reverse(node.id));
         let rank = siblings().filter(would_stand).filter(|node| merit(node) > merit(me)).count();
-        let earlier_shards = self.voters().filter(|node| !node.is_healthy() && node.id < primary.id).count();
+        let earlier_shards = self.troubled_voters().filter(|node| node.id < primary.id).count();
         let wait = if siblings().all(is_final) { Duration::ZERO } else { SIBLING_WAIT };
         wait + RANK_DELAY * rank as u32 + SHARD_DELAY * earlier_shards as u32
     }
 
     fn stand(&mut self, forced: bool) {
         let Some(rounds) = self.candidacy.as_ref().map(|candidacy| candidacy.rounds) else { return };
-        let longest = self.settings.timeouts(2).max(LOYALTY);
         // Redis votes for a shard once in two timeouts. Starting over sooner would only throw its vote away.
-        let meets_redis = self.voters().any(|voter| !voter.is_slotwise && self.is_answering(voter.id));
-        let length = if meets_redis { longest } else { longest.min(FIRST_ROUND * (1 << rounds.min(3))) };
+        let meets_redis = self.voters().any(|voter| !voter.is_slotwise && voter.is_answering());
+        let own_length = if rounds < QUICK_ROUNDS { FIRST_ROUND * (1 << rounds) } else { LONGEST_ROUND };
+        let length = if meets_redis { self.settings.timeouts(2).max(own_length).max(LOYALTY) } else { own_length };
         let (ends, pause) = (self.now + length, millis(self.rng.u64(10..100)));
         self.current_epoch = self.current_epoch.next();
         self.outbox.changed();
@@ -142,8 +146,8 @@ impl Cluster {
             (candidacy.rounds, candidacy.next_round) = (rounds.saturating_add(1), ends + pause);
         }
         info!("Standing for election in epoch {}, at offset {}", self.current_epoch, self.progress.offset);
-        if !forced {
-            // The request is refused by a voter that it reaches before the verdict does.
+        if !forced && self.is_verdict_current(self.shard_primary()) {
+            // Redis refuses a request that reaches it before the verdict does.
             let voters = self.voters().map(|voter| voter.id).collect::<Vec<_>>();
             self.send_to(voters, self.message(Body::Fail(self.shard_primary().id)));
         }
@@ -177,10 +181,7 @@ impl Cluster {
                 info!("Voting for node {} in epoch {}", self.nodes[&candidate], self.current_epoch);
                 self.last_vote_epoch = self.current_epoch;
                 self.outbox.changed();
-                let backed = &mut self.node_mut(primary).backed;
-                if backed.is_none_or(|(replica, _)| replica != candidate) {
-                    *backed = Some((candidate, now));
-                }
+                self.node_mut(primary).backed = Some((candidate, now));
                 // On the link that the request came by: ours to the candidate may not be up.
                 self.send_on([link], self.message(Body::Vote));
             }
@@ -200,8 +201,7 @@ impl Cluster {
             return Err("this node has voted in that epoch");
         }
         let primary = request.primary.and_then(|id| self.node(id)).ok_or("its primary is unknown")?;
-        let has_failed = if primary.id == self.myself { self.is_yielding() } else { primary.has_failed() };
-        if !has_failed && !request.flags.contains(MessageFlags::FORCE_VOTE) {
+        if !self.may_be_replaced(primary) && !request.flags.contains(MessageFlags::FORCE_VOTE) {
             return Err("its primary has not failed");
         }
         if primary.backed.is_some_and(|(replica, since)| replica != request.sender && self.now.since(since) < LOYALTY) {
@@ -213,6 +213,17 @@ impl Cluster {
         Ok(primary.id)
     }
 
+    /// A voter goes by what it sees itself, since a verdict may be out of date. So a primary that a majority reaches
+    /// gets no majority against it.
+    fn may_be_replaced(&self, primary: &Node) -> bool {
+        if primary.id == self.myself {
+            return self.is_yielding();
+        }
+        // A Redis node does not say whether it is fit to serve.
+        let is_unfit = !primary.is_slotwise || primary.says(Condition::CUT_OFF) || primary.says(Condition::RECOVERING);
+        primary.is_suspected() || primary.says(Condition::YIELDING) || (primary.has_failed() && is_unfit)
+    }
+
     /// One vote an epoch: otherwise two replicas could each count a majority.
     fn has_voted_in(&self, epoch: Epoch) -> bool {
         self.last_vote_epoch >= epoch
@@ -221,12 +232,24 @@ impl Cluster {
     /// Another shard's election may have taken the votes of our epoch, so our round gets only a moment more. The two
     /// candidates then start over at different times.
     fn note_rival(&mut self, request: &Header) {
-        let all_vote_again = self.voters().all(|voter| voter.is_slotwise);
+        if request.primary == self.me().primary() {
+            return self.note_rival_sibling(request);
+        }
+        let all_vote_again = self.is_standing() && self.voters().all(|voter| voter.is_slotwise);
         let Some(Candidacy { round: Some(round), next_round, rounds, .. }) = &mut self.candidacy else { return };
         if request.current_epoch >= round.epoch && all_vote_again {
             let grace = SHARD_DELAY * (*rounds).min(20) * if request.sender < self.myself { 2 } else { 1 };
             round.ends = round.ends.min(self.now + grace);
             *next_round = round.ends;
+        }
+    }
+
+    /// Two replicas of one shard may have split the voters. The worse one keeps quiet until its share is free again.
+    fn note_rival_sibling(&mut self, request: &Header) {
+        let is_better = (request.offset, Reverse(request.sender)) > (self.progress.offset, Reverse(self.myself));
+        let Some(candidacy) = self.candidacy.as_mut().filter(|_| is_better) else { return };
+        if (1..QUICK_ROUNDS).contains(&candidacy.rounds) {
+            (candidacy.rounds, candidacy.next_round) = (QUICK_ROUNDS, self.now + LONGEST_ROUND);
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tracing::{debug, info, warn};
 
+use super::send::SHORTEST_PING_INTERVAL;
 use super::{Cluster, TICK};
 use crate::node::Suspicion;
 use crate::wire::{Body, Condition};
@@ -23,28 +24,38 @@ impl Cluster {
             *sent = self.now.min(*sent + pause);
         }
         // Peers time our silence from before the pause began, so they need less than a whole timeout of it.
-        if pause > self.settings.timeouts(3) / 4 && self.slots.owners().count() > 1 {
+        if pause > self.ping_patience() / 4 * 3 && self.slots.owner_count() > 1 {
             warn!("This process was paused for {pause:.1?}: checking that it has not been replaced");
             self.note_isolation();
         }
     }
 
-    pub(super) fn detect_failures(&mut self) {
-        let (now, timeout, report_life) = (self.now, self.settings.node_timeout, self.settings.timeouts(2));
+    /// The silence began before the ping that found it, by up to the interval between pings. So the ping is given
+    /// that much less than the timeout.
+    pub(super) fn ping_patience(&self) -> Duration {
+        let (interval, timeout) = (self.ping_interval(), self.settings.node_timeout);
+        timeout - interval.min(if interval > SHORTEST_PING_INTERVAL { timeout / 2 } else { timeout / 10 })
+    }
+
+    pub(super) fn expire_reports(&mut self) {
+        let (now, report_life) = (self.now, self.settings.timeouts(2));
         for node in self.nodes.values_mut() {
             node.health.reports.retain(|_, reported| now.since(*reported) <= report_life);
         }
-        // The silence began before the ping that found it, so the ping is given a little less than the timeout.
-        let ping_patience = timeout - self.ping_interval().min(timeout / 10);
+    }
+
+    pub(super) fn detect_failures(&mut self) {
+        let (now, timeout, ping_patience) = (self.now, self.settings.node_timeout, self.ping_patience());
         let silent = self.peer_ids(|Node { health, .. }| {
-            health.suspicion != Some(Suspicion::Silent)
-                && health.ping_sent.is_some_and(|sent| now.since(sent) > ping_patience)
-                && health.heard.is_none_or(|heard| now.since(heard) > timeout)
+            health.ping_sent.is_some_and(|sent| {
+                let last_alive = health.heard.max(health.pong_received).unwrap_or(sent);
+                now.since(sent) > ping_patience && now.since(last_alive) > timeout
+            }) && health.suspicion != Some(Suspicion::Silent)
         });
         for id in silent {
             self.suspect(id, Suspicion::Silent);
         }
-        for id in self.peer_ids(|node| node.is_suspected() && !node.has_failed()) {
+        for id in self.troubled.clone() {
             self.judge(id);
         }
     }
@@ -59,6 +70,7 @@ impl Cluster {
     }
 
     fn suspect(&mut self, id: NodeId, suspicion: Suspicion) {
+        self.troubled.insert(id);
         let node = self.node_mut(id);
         if node.health.suspicion.replace(suspicion).is_some() {
             return;
@@ -87,6 +99,11 @@ impl Cluster {
         }
     }
 
+    /// Whether the grounds for a node's FAIL still hold. The mark itself stays for as long as we don't reach the node.
+    pub(super) fn is_verdict_current(&self, node: &Node) -> bool {
+        self.accusers(node) >= self.majority() || (node.says(Condition::YIELDING) && !node.is_suspected())
+    }
+
     fn accusers(&self, node: &Node) -> usize {
         let others = node.health.reports.keys().filter(|&&reporter| self.slots.has_slots(reporter)).count();
         others + usize::from(node.is_suspected() && self.slots.has_slots(self.myself))
@@ -109,6 +126,7 @@ impl Cluster {
     }
 
     fn mark_failed(&mut self, id: NodeId) {
+        self.troubled.insert(id);
         self.node_mut(id).health.failed_since = Some(self.now);
         self.changed();
     }
@@ -117,9 +135,13 @@ impl Cluster {
     pub(super) fn note_answer(&mut self, id: NodeId) {
         let now = self.now;
         let Node { health, contact, .. } = self.node_mut(id);
-        (health.ping_sent, health.pong_received) = (None, Some(now));
+        let is_first = health.pong_received.replace(now).is_none();
+        health.ping_sent = None;
         (contact.dropped, contact.dials, contact.next_dial) = (false, 0, now);
         let was_suspected = health.suspicion.take().is_some();
+        if is_first {
+            self.note_informant(id);
+        }
         let node = &self.nodes[&id];
         if node.health.failed_since.is_some_and(|since| self.is_cleared(node, now.since(since))) {
             info!("Node {node} is back");
@@ -127,6 +149,9 @@ impl Cluster {
             self.changed();
         } else if !was_suspected {
             return;
+        }
+        if self.nodes[&id].is_healthy() {
+            self.troubled.remove(&id);
         }
         if self.slots.has_slots(self.myself) {
             self.announce_to(self.peer_ids(|node| node.primary() == Some(id)));

@@ -99,7 +99,8 @@ impl Cluster {
 
     /// Stays with the present choice while that is fit, and otherwise takes the replica with the most data.
     fn choose_successor(&self, present: Option<NodeId>) -> Option<NodeId> {
-        let can_elect = self.voters().filter(|voter| !voter.is_suspected()).count() >= self.majority();
+        let lost = self.troubled_voters().filter(|voter| voter.is_suspected()).count();
+        let can_elect = self.slots.owner_count() - lost >= self.majority();
         if !self.me().is_primary() || !self.shard_holds_data() || self.recovery.is_some() || !can_elect {
             return None;
         }

@@ -91,15 +91,15 @@ impl Cluster {
 
     pub fn info(&self) -> Info {
         let slots_of = |wanted: fn(&Node) -> bool| {
-            self.slots.owners().filter(|(id, _)| wanted(&self.nodes[id])).map(|(_, count)| count).sum()
+            self.troubled().filter(|node| wanted(node)).map(|node| self.slots.count_of(node.id)).sum()
         };
         Info {
             is_up: self.serving.is_up,
-            slots_assigned: slots_of(|_| true),
+            slots_assigned: self.slots.assigned(),
             slots_suspected: slots_of(|node| node.is_suspected() && !node.has_failed()),
             slots_failed: slots_of(Node::has_failed),
             known_nodes: self.nodes.len(),
-            size: self.slots.owners().count(),
+            size: self.slots.owner_count(),
             current_epoch: self.current_epoch,
             my_epoch: self.shard_primary().config_epoch,
             last_vote_epoch: self.last_vote_epoch,
@@ -140,7 +140,7 @@ impl Cluster {
         Line {
             node,
             is_myself,
-            connected: is_myself || node.contact.outbound.is_some_and(|link| self.links[&link].answered),
+            connected: is_myself || node.contact.answered,
             epoch: node.primary().and_then(|id| self.nodes.get(&id)).unwrap_or(node).config_epoch,
             slots: self.slots.slots_of(node.id),
             moves: shows_moves.then_some(&self.moves),

@@ -1,6 +1,6 @@
 //! Who is in the cluster and where: handshakes, addresses, and forgetting.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::Cluster;
 use crate::node::Handshake;
 use crate::time::millis;
-use crate::wire::{Header, Heartbeat};
+use crate::wire::Header;
 use crate::{LinkId, Node, NodeId, Ports};
 
 /// Long enough for every node to have forgotten too, so that none gossips the node back.
@@ -36,39 +36,41 @@ impl Cluster {
         }
     }
 
-    /// We dial back, and adopt whoever answers. The nodes that it names come with it.
-    pub(super) fn accept_meeting(&mut self, link: LinkId, header: &Header, heartbeat: &Heartbeat) {
+    /// We dial back, and adopt whoever answers. The nodes that it knows come with that answer, and no sooner.
+    pub(super) fn accept_meeting(&mut self, link: LinkId, header: &Header) {
         self.learn_own_ip(link);
         let ip = header.ip.unwrap_or(self.links[&link].peer_ip);
         self.start_handshake(ip, Ports::from_wire(header.ports, self.settings.tls), false);
-        for gossip in &heartbeat.gossip {
-            self.adopt(gossip);
-        }
     }
 
     /// Checks who answered on a link that we dialled. False if the link is gone, and the message with it.
     pub(super) fn confirm_identity(&mut self, link: LinkId, header: &Header) -> bool {
-        let (Some(expected), ip) = (self.links[&link].node, self.links[&link].peer_ip) else { return false };
+        let (Some(expected), Some(address)) = (self.links[&link].node, self.links[&link].dialled) else { return false };
+        let ip = address.ip();
         let ports = Ports::from_wire(header.ports, self.settings.tls);
         if self.nodes[&expected].in_handshake() {
             if self.nodes.contains_key(&header.sender) {
                 // Meeting a known node again is how an operator tells us its new address.
                 self.remove_node(expected);
-                if header.sender != self.myself && header.sender != expected && !self.is_answering(header.sender) {
+                if header.sender != self.myself
+                    && header.sender != expected
+                    && !self.nodes[&header.sender].is_answering()
+                {
                     self.relocate(header.sender, header.ip.unwrap_or(ip), ports);
                 }
                 return false;
             }
             self.finish_handshake(expected, link, header.sender, ports);
         } else if expected != header.sender {
-            self.reject_stranger(expected, link, ip);
+            self.reject_stranger(expected, link, address);
             return false;
-        } else if self.nodes[&expected].ip != Some(ip) && !self.links[&link].answered {
-            self.node_mut(expected).ip = Some(ip);
-            info!("Found node {} by its hostname at {ip}", self.nodes[&expected]);
+        } else if self.nodes[&expected].bus_address() != Some(address) && !self.nodes[&expected].contact.answered {
+            let node = self.node_mut(expected);
+            (node.ip, node.ports) = (Some(ip), Ports { bus: address.port(), ..ports });
+            info!("Found node {node} at {ip}, bus port {}", address.port());
             self.changed();
         }
-        self.links.entry(link).and_modify(|link| link.answered = true);
+        self.node_mut(header.sender).contact.answered = true;
         true
     }
 
@@ -76,28 +78,24 @@ impl Cluster {
         let Some(met) = self.nodes.remove(&stand_in) else { return };
         info!("Node {id} joined this node's cluster");
         let ports = Ports { bus: met.ports.bus, ..ports };
-        self.nodes.insert(id, Node { contact: met.contact, was_met: true, ..Node::new(id, met.ip, ports) });
+        self.claim_changed();
+        let (contact, listed_in) = (met.contact, self.outbox.version());
+        self.nodes.insert(id, Node { contact, was_met: true, listed_in, ..Node::new(id, met.ip, ports) });
         self.links.entry(link).and_modify(|link| link.node = Some(id));
         self.banned.remove(&id);
-        self.claim_changed();
         self.announce_soon();
     }
 
     /// Another node has the address now. We stop using it, or clients would be sent there.
-    fn reject_stranger(&mut self, expected: NodeId, link: LinkId, ip: IpAddr) {
+    fn reject_stranger(&mut self, expected: NodeId, link: LinkId, address: SocketAddr) {
         self.close(link);
         let node = self.node_mut(expected);
-        if node.ip == Some(ip) {
-            warn!("Another node answers at {ip}, where node {node} used to be");
+        if node.bus_address() == Some(address) {
+            warn!("Another node answers at {address}, where node {node} used to be");
             node.ip = None;
             self.changed();
             self.note_process_ended(expected);
         }
-    }
-
-    pub(super) fn is_answering(&self, id: NodeId) -> bool {
-        let node = &self.nodes[&id];
-        !node.is_suspected() && node.contact.outbound.is_some_and(|link| self.links[&link].answered)
     }
 
     /// A member's ping shows where it is, and where we are.
@@ -117,7 +115,7 @@ impl Cluster {
         }
     }
 
-    pub(super) fn relocate(&mut self, id: NodeId, ip: IpAddr, ports: Ports) {
+    fn relocate(&mut self, id: NodeId, ip: IpAddr, ports: Ports) {
         let node = self.node_mut(id);
         if (node.ip, node.ports) == (Some(ip), ports) {
             return;
@@ -147,6 +145,7 @@ impl Cluster {
 
     pub(super) fn remove_node(&mut self, id: NodeId) {
         self.kill_links(Some(id), None);
+        self.troubled.remove(&id);
         if self.nodes.remove(&id).is_none_or(|node| node.in_handshake()) {
             return;
         }

@@ -1,6 +1,7 @@
 //! One node's side of the cluster protocol. Each file beside this one holds one part of its rules.
 
 mod admin;
+mod durability;
 mod election;
 mod failure;
 mod gossip;
@@ -28,6 +29,7 @@ pub use inspect::{Info, LinkInfo, Traffic};
 pub use publish::Publication;
 
 use crate::auth::{Auth, Entropy};
+use crate::id_map::IdMap;
 use crate::link::Link;
 use crate::node::is_plain_name;
 use crate::outbox::Outbox;
@@ -37,17 +39,22 @@ use crate::{
 };
 
 const TICK: Duration = millis(100);
+/// Spaces out the chores that are in no hurry and cost more with every node.
+const SWEEP_GAP_PER_NODE: Duration = millis(1);
 
 pub struct Cluster {
     settings: Settings,
     now: Timestamp,
     last_tick: Timestamp,
     next_wake: Timestamp,
+    next_sweep: Timestamp,
     entropy: Entropy,
     rng: fastrand::Rng,
 
     myself: NodeId,
-    nodes: BTreeMap<NodeId, Node>,
+    nodes: IdMap<Node>,
+    /// The nodes that are suspected or have failed, so that no message costs a walk through the healthy ones.
+    troubled: BTreeSet<NodeId>,
     /// Forgotten nodes, and until when gossip may not bring them back.
     banned: BTreeMap<NodeId, Timestamp>,
     current_epoch: Epoch,
@@ -62,7 +69,10 @@ pub struct Cluster {
 
     links: BTreeMap<LinkId, Link>,
     links_made: u64,
+    /// The inbound links on which no member has spoken, oldest first.
+    stranger_links: BTreeSet<LinkId>,
     outbox: Outbox,
+    claims: durability::Claims,
     announcer: send::Announcer,
     inbox: publish::Inbox,
     traffic: Traffic,
@@ -106,11 +116,13 @@ impl Cluster {
             now,
             last_tick: now,
             next_wake: now,
+            next_sweep: now,
             rng: fastrand::Rng::with_seed(u64::from_be_bytes(entropy.draw())),
             announcer: send::Announcer::new(u64::from_be_bytes(entropy.draw())),
             entropy,
             myself: saved.myself,
-            nodes: saved.nodes,
+            nodes: saved.nodes.into_iter().collect(),
+            troubled: BTreeSet::new(),
             banned: BTreeMap::new(),
             current_epoch: saved.current_epoch,
             last_vote_epoch: saved.last_vote_epoch,
@@ -120,7 +132,9 @@ impl Cluster {
             arrivals: BTreeMap::new(),
             links: BTreeMap::new(),
             links_made: 0,
+            stranger_links: BTreeSet::new(),
             outbox: Outbox::default(),
+            claims: durability::Claims::default(),
             inbox: publish::Inbox::default(),
             traffic: Traffic::default(),
             faults: transport::Faults::default(),
@@ -188,26 +202,21 @@ impl Cluster {
             self.next_wake = self.now + TICK;
             self.excuse_own_pause();
             self.last_tick = self.now;
-            self.expire_memberships();
+            if self.now >= self.next_sweep {
+                let gap = (SWEEP_GAP_PER_NODE * self.nodes.len() as u32).min(self.settings.node_timeout / 16);
+                self.next_sweep = self.now + gap;
+                self.expire_memberships();
+                self.expire_reports();
+                self.close_stale_links();
+                self.consider_replica_migration();
+            }
             self.arrivals.retain(|_, arrival| arrival.guarded_until > self.now);
             self.tend_links();
             self.ping_peers();
             self.detect_failures();
             self.inherit_stray_slots();
-            self.consider_replica_migration();
         }
         self.settle();
-    }
-
-    pub fn handle_saved(&mut self, version: u64, now: Timestamp) {
-        self.advance(now);
-        self.outbox.saved(version, self.now);
-    }
-
-    /// The save is tried again. Messages that depend on it go on waiting.
-    pub fn handle_save_failed(&mut self, now: Timestamp) {
-        self.advance(now);
-        self.outbox.save_failed(self.now);
     }
 
     pub fn poll_timeout(&self) -> Timestamp {
@@ -247,6 +256,7 @@ impl Cluster {
 
     /// Draws the consequences of whatever has changed. Every entry point ends with it.
     fn settle(&mut self) {
+        self.outbox.watch_claim(self.now);
         self.continue_recovery();
         self.continue_departure();
         self.continue_handover();
@@ -322,8 +332,16 @@ impl Cluster {
         self.slots.owners().filter_map(|(id, _)| self.nodes.get(&id))
     }
 
+    fn troubled(&self) -> impl Iterator<Item = &Node> {
+        self.troubled.iter().map(|id| &self.nodes[id])
+    }
+
+    fn troubled_voters(&self) -> impl Iterator<Item = &Node> {
+        self.troubled().filter(|node| self.slots.has_slots(node.id))
+    }
+
     fn majority(&self) -> usize {
-        self.slots.owners().count() / 2 + 1
+        self.slots.owner_count() / 2 + 1
     }
 
     /// Whether this node's shard holds anything that a failover would save: slots, or the keys of a slot on its way in.

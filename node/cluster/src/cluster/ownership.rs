@@ -288,6 +288,7 @@ impl Cluster {
         self.assign(&inherited, Some(self.myself));
         (self.candidacy, self.handover) = (None, None);
         self.outbox.claim_changed();
+        self.claims.note_promotion(self.outbox.version());
         self.announce();
     }
 }

@@ -1,6 +1,7 @@
 //! What each incoming message sets off. Only a known node is believed; a stranger can ask to be met, and no more.
 
 use super::Cluster;
+use super::send::Occasion;
 use crate::wire::{Body, Condition, Header, Heartbeat, Message, MessageFlags, NodeFlags};
 use crate::{Direction, LinkId, NodeId, Publication};
 
@@ -20,7 +21,7 @@ impl Cluster {
                 self.learn_addresses(link, &header);
                 // Any correction goes out before the answer, so a node that has our answer knows what it has lost.
                 self.absorb(link, &header, heartbeat);
-                self.send_heartbeat(link, Some(sender), Body::Pong);
+                self.send_heartbeat(link, Some(sender), Occasion::Answer);
             }
             Body::Pong(heartbeat) => {
                 self.absorb(link, &header, heartbeat);
@@ -43,17 +44,17 @@ impl Cluster {
 
     fn receive_from_stranger(&mut self, link: LinkId, header: &Header, body: &Body) {
         match body {
-            Body::Meet(heartbeat) if header.sender != self.myself => self.accept_meeting(link, header, heartbeat),
+            Body::Meet(_) if header.sender != self.myself => self.accept_meeting(link, header),
             Body::Meet(_) | Body::Ping(_) => {}
             _ => return,
         }
         // The answer lets a node that knows us by gossip, or that expected another node here, find out who we are.
-        self.send_heartbeat(link, None, Body::Pong);
+        self.send_heartbeat(link, None, Occasion::Answer);
     }
 
     /// What any message from a member tells.
     fn note_sender(&mut self, link: LinkId, header: &Header) {
-        if self.links[&link].node.is_none() {
+        if self.stranger_links.remove(&link) {
             self.links.entry(link).and_modify(|link| link.node = Some(header.sender));
             if let Some(replaced) = self.node_mut(header.sender).contact.inbound.replace(link) {
                 self.close(replaced);

@@ -7,17 +7,32 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::Cluster;
+use crate::link::Link;
 use crate::time::millis;
-use crate::wire::{Body, Condition, Header, Heartbeat, MAX_CONTROL_LEN, Message, MessageFlags, Status};
-use crate::{LinkId, NodeId, Timestamp};
+use crate::wire::{
+    Body, Condition, Header, Heartbeat, MAX_CONTROL_LEN, MAX_PUBLISH_LEN, Message, MessageFlags, Status,
+};
+use crate::{Action, LinkId, NodeId, Timestamp};
 
 /// A reshard changes this node's slots hundreds of times a second. The whole cluster need not hear of each.
 const ANNOUNCEMENT_GAP: Duration = millis(20);
-const SHORTEST_PING_INTERVAL: Duration = millis(500);
+pub(super) const SHORTEST_PING_INTERVAL: Duration = millis(500);
 /// Keeps a node to about ten pings a second, until the node timeout calls for more.
 const PING_INTERVAL_PER_PEER: Duration = millis(100);
 /// The header counts extensions in 16 bits.
 const MOST_BANS_SENT: usize = 1000;
+const MOST_UNSENT_TO_STRANGER: usize = 256 << 10;
+/// With no `cluster-link-sendbuf-limit`: the biggest message, and room for more behind it.
+const MOST_UNSENT_TO_MEMBER: usize = MAX_PUBLISH_LEN + (256 << 20);
+
+/// Why a heartbeat is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    Ping,
+    Meet,
+    Answer,
+    Announcement,
+}
 
 /// Collects the need for unasked PONGs, so that many changes share one.
 pub(super) struct Announcer {
@@ -59,7 +74,7 @@ impl Cluster {
     pub(super) fn announce_condition(&mut self) {
         let condition = self.condition();
         let changes = condition ^ std::mem::replace(&mut self.announcer.condition, condition);
-        if changes.intersects(Condition::SERVING | Condition::LEAVING | Condition::HAS_COPY) {
+        if changes.intersects(Condition::SERVING | Condition::LEAVING | Condition::HAS_COPY | Condition::CUT_OFF) {
             self.announce();
         } else if !changes.difference(Condition::HAS_KEYS).is_empty() {
             self.announce_to(self.shard_peers());
@@ -75,7 +90,7 @@ impl Cluster {
         }
         for node in audience {
             if let Some(link) = self.link_to(node) {
-                self.send_heartbeat(link, Some(node), Body::Pong);
+                self.send_heartbeat(link, Some(node), Occasion::Announcement);
             }
         }
     }
@@ -103,15 +118,22 @@ impl Cluster {
         node.health.ping_sent.get_or_insert(now);
         // One side of a meeting always knows the other first, and the other may crash or time out before it catches
         // up. Our nodes give their status only to members that they have on disk, so we ask until we get it.
-        let is_one_sided = node.was_met && node.is_slotwise && node.status.is_none();
+        // Not before the node has answered on this link, though: its address may be a stranger's by now.
+        let is_one_sided = node.was_met && node.is_slotwise && node.status.is_none() && node.contact.answered;
         let introduce = is_one_sided || node.handshake.is_some_and(|handshake| handshake.introduce);
-        self.send_heartbeat(link, Some(id), if introduce { Body::Meet } else { Body::Ping });
+        self.send_heartbeat(link, Some(id), if introduce { Occasion::Meet } else { Occasion::Ping });
     }
 
-    pub(super) fn send_heartbeat(&mut self, link: LinkId, to: Option<NodeId>, kind: fn(Heartbeat) -> Body) {
+    pub(super) fn send_heartbeat(&mut self, link: LinkId, to: Option<NodeId>, occasion: Occasion) {
         self.announcer.sequence += 1;
-        let gossip = self.gossip_for(to);
-        let (me, reader) = (self.me(), to.and_then(|to| self.nodes.get(&to)).filter(|node| node.is_slotwise));
+        // Announcements and greetings go to every node at once. With a tenth of the cluster in each, they would cost
+        // the square of its size.
+        let is_greeting =
+            self.links.get(&link).is_none_or(|link| self.now.since(link.created) < SHORTEST_PING_INTERVAL);
+        let gossip = self.gossip_for(to, occasion != Occasion::Announcement && !is_greeting);
+        let is_listed = |listed_in| !self.outbox.is_overdue() || self.outbox.is_durable(listed_in);
+        let reader = to.and_then(|to| self.nodes.get(&to)).filter(|node| node.is_slotwise && is_listed(node.listed_in));
+        let me = self.me();
         let bans = self.banned.iter().map(|(&node, until)| (node, until.since(self.now).as_secs()));
         let heartbeat = Heartbeat {
             gossip,
@@ -122,7 +144,12 @@ impl Cluster {
             status: reader.map(|_| Box::new(self.status(self.condition()))),
             moves: reader.filter(|node| node.primary() == Some(me.id)).map(|_| (*self.moves).clone()),
         };
-        self.send_on([link], self.message(kind(heartbeat)));
+        let body = match occasion {
+            Occasion::Ping => Body::Ping(heartbeat),
+            Occasion::Meet => Body::Meet(heartbeat),
+            Occasion::Answer | Occasion::Announcement => Body::Pong(heartbeat),
+        };
+        self.send_on([link], self.message(body));
     }
 
     fn status(&self, condition: Condition) -> Status {
@@ -167,13 +194,28 @@ impl Cluster {
         self.send_to(self.peer_ids(|_| true), message);
     }
 
-    pub(super) fn send_on(&mut self, links: impl IntoIterator<Item = LinkId>, message: Message) {
+    fn is_clogged(&self, link: &Link) -> bool {
+        let limit = match link.node {
+            Some(_) => self.settings.link_send_limit_bytes.unwrap_or(MOST_UNSENT_TO_MEMBER),
+            None => MOST_UNSENT_TO_STRANGER,
+        };
+        // A member that talks and never reads is not silent, so nothing else would close its link.
+        let is_unread = self.now.since(link.last_written) > self.settings.node_timeout;
+        link.unsent_bytes > limit || (is_unread && link.unsent_bytes > MAX_CONTROL_LEN)
+    }
+
+    pub(super) fn send_on(&mut self, links: impl IntoIterator<Item = LinkId>, mut message: Message) {
+        // A node that forgot its vote, or the epoch that it stood in, could do either again after a crash.
+        let is_ballot = matches!(message.body, Body::Vote | Body::VoteRequest);
+        let is_overdue = self.outbox.is_overdue() && !is_ballot;
+        if is_overdue && matches!(message.body, Body::Update { owner, .. } if owner == self.myself) {
+            return;
+        }
+        let goes_ahead = is_overdue && self.fall_back_on_saved_claim(&mut message.header);
         let bytes = Arc::new(message.encode());
         for id in links {
-            let Some(link) = self.links.get_mut(&id) else { continue };
-            // A member that stops reading loses its link by the timeout. A stranger can go on asking.
-            let limit = if link.node.is_some() { self.settings.link_send_limit_bytes } else { Some(MAX_CONTROL_LEN) };
-            if limit.is_some_and(|limit| link.unsent_bytes > limit) {
+            let Some(link) = self.links.get(&id) else { continue };
+            if self.is_clogged(link) {
                 warn!(
                     "Closing the cluster bus link with {}: {} bytes wait to be sent",
                     link.peer_ip, link.unsent_bytes
@@ -182,13 +224,19 @@ impl Cluster {
                 self.close(id);
                 continue;
             }
-            link.unsent_bytes += bytes.len();
+            self.count_unsent(id, bytes.len());
             self.traffic.count_sent(message.body.kind(), bytes.len());
-            match message.body {
-                // A node that forgot its vote, or the epoch that it stood in, could do either again after a crash.
-                Body::Vote | Body::VoteRequest => self.outbox.send_when_saved(id, Arc::clone(&bytes)),
-                _ => self.outbox.send(id, Arc::clone(&bytes)),
+            let bytes = Arc::clone(&bytes);
+            if goes_ahead {
+                self.outbox.push(Action::Send { link: id, bytes });
+            } else if is_ballot {
+                self.outbox.send_when_saved(id, bytes);
+            } else {
+                self.outbox.send(id, bytes);
             }
+        }
+        if !goes_ahead && !is_ballot {
+            self.claims.note_told(self.outbox.claim_version(), message.header);
         }
     }
 }

@@ -24,6 +24,7 @@ const YIELD_GAP: Duration = millis(500);
 #[derive(Default)]
 pub(super) struct Serving {
     pub is_up: bool,
+    is_cut_off: bool,
     /// When this node last failed to reach a majority, until it is sure that it was not replaced meanwhile.
     isolated: Option<Timestamp>,
     last_yield: Option<Timestamp>,
@@ -47,15 +48,17 @@ impl Cluster {
             Some(Suspicion::Gone) => node.has_failed(),
             None => false,
         };
-        let voters = self.voters().count();
-        if voters > 0 && voters - self.voters().filter(is_cut_off).count() < self.majority() {
+        let voters = self.slots.owner_count();
+        self.serving.is_cut_off =
+            voters > 0 && voters - self.troubled_voters().filter(is_cut_off).count() < self.majority();
+        if self.serving.is_cut_off {
             self.note_isolation();
         } else if self.serving.isolated.is_some_and(|isolated| self.has_rejoined(isolated)) {
             self.serving.isolated = None;
         }
 
-        let served: usize = self.slots.owners().filter(|(id, _)| !self.nodes[id].has_failed()).map(|(_, n)| n).sum();
-        let is_covered = !self.settings.require_full_coverage || served == Slot::COUNT;
+        let is_covered = !self.settings.require_full_coverage
+            || (self.slots.assigned() == Slot::COUNT && !self.troubled_voters().any(Node::has_failed));
         let is_up = voters > 0 && is_covered && !self.serving.is_rejoining() && self.recovery.is_none();
         if std::mem::replace(&mut self.serving.is_up, is_up) != is_up {
             info!("Cluster state changed: {}", if is_up { "ok" } else { "fail" });
@@ -115,6 +118,7 @@ impl Cluster {
             (Condition::FOLLOWED_TO_END, self.has_followed_to_end()),
             (Condition::ELECTABLE, self.is_electable()),
             (Condition::STANDING, self.is_standing()),
+            (Condition::CUT_OFF, self.serving.is_cut_off),
         ]
         .into_iter()
         .filter_map(|(condition, holds)| holds.then_some(condition))
@@ -153,7 +157,7 @@ impl Cluster {
             upstream,
             is_up: self.serving.is_up,
             recovering: self.recovery.is_some(),
-            pause: self.pause(),
+            pause: self.pause().or(self.promotion_pause()),
             watches_offset: matches!(self.handover, Some(Handover::Taking { .. })),
             may_exit: matches!(self.departure, Some(Departure::Done)),
             policy: Policy {

@@ -14,7 +14,7 @@ impl Cluster {
         let is_superseded = |node: &&Node| {
             node.shard == successor.shard && node.config_epoch < successor.config_epoch && node.has_failed()
         };
-        self.voters().find(is_superseded).filter(|_| successor.is_primary())
+        self.troubled_voters().find(is_superseded).filter(|_| successor.is_primary())
     }
 
     pub(super) fn point_out_stray_slots(&mut self, link: LinkId, header: &Header) {

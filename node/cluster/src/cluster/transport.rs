@@ -1,4 +1,4 @@
-//! Links: dialling, authenticating, cutting the stream into messages, and finding a peer again by its hostname.
+//! Links: dialling, authenticating, cutting the stream into messages, and finding a peer that has moved.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::Cluster;
 use crate::auth::{Auth, AuthError};
 use crate::link::Link;
 use crate::time::millis;
-use crate::wire::{self, Condition, Message, WireError};
+use crate::wire::{self, Body, Condition, Message, WireError};
 use crate::{Action, CloseReason, Direction, LinkId, NodeId, Timestamp};
 
 const FIRST_REDIAL_GAP: Duration = millis(5);
@@ -18,6 +18,10 @@ const LONGEST_REDIAL_GAP: Duration = millis(500);
 /// Also how long an address gets to answer before we try where the hostname points.
 const LOOKUP_GAP: Duration = millis(1000);
 const COMPLAINT_GAP: Duration = millis(5000);
+/// Beyond one for each member, as those may all dial at once.
+const MOST_STRANGER_LINKS: usize = 256;
+/// What the unfinished messages of all strangers may hold together.
+const MOST_STRANGER_BYTES: usize = 32 << 20;
 
 /// Faults that `DEBUG` injects.
 #[derive(Default)]
@@ -32,13 +36,23 @@ enum LinkError {
     Auth(#[from] AuthError),
     #[error(transparent)]
     Wire(#[from] WireError),
+    #[error("too many bytes wait in unfinished messages from unknown nodes")]
+    Crowded,
 }
 
 impl Cluster {
     pub fn handle_accepted(&mut self, peer_ip: IpAddr, local_ip: IpAddr, now: Timestamp) -> LinkId {
         self.advance(now);
         let link = Link::new(Direction::Inbound, peer_ip.to_canonical(), self.now);
-        self.add_link(Link { local_ip: Some(local_ip.to_canonical()), ..link })
+        let id = self.add_link(Link { local_ip: Some(local_ip.to_canonical()), ..link });
+        self.stranger_links.insert(id);
+        // The oldest goes, so that links which never speak cannot keep a member out.
+        if self.stranger_links.len() > MOST_STRANGER_LINKS + self.nodes.len()
+            && let Some(&oldest) = self.stranger_links.first()
+        {
+            self.close(oldest);
+        }
+        id
     }
 
     pub fn handle_connected(&mut self, id: LinkId, now: Timestamp) {
@@ -77,20 +91,22 @@ impl Cluster {
 
     pub fn handle_written(&mut self, id: LinkId, bytes: usize) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.unsent_bytes = link.unsent_bytes.saturating_sub(bytes);
+            (link.unsent_bytes, link.last_written) = (link.unsent_bytes.saturating_sub(bytes), self.now);
         }
     }
 
     pub fn handle_closed(&mut self, id: LinkId, reason: CloseReason, now: Timestamp) {
         self.advance(now);
         self.outbox.drop_held(id);
+        let peer = self.links.get(&id).and_then(|link| self.nodes.get(&link.node?));
+        let had_answered = peer.is_some_and(|node| node.contact.answered);
         let Some(link) = self.remove_link(id) else { return };
         let Some(peer) = link.node.filter(|_| link.direction == Direction::Outbound) else { return };
         let Some(node) = self.nodes.get_mut(&peer) else { return };
         debug!("The link to node {node} closed: {reason:?}");
-        node.contact.dropped |= link.answered && reason == CloseReason::ClosedByPeer;
+        node.contact.dropped |= had_answered && reason == CloseReason::ClosedByPeer;
         // A pod's address vanishes with it, so a node that said it was leaving may never get to refuse us.
-        let refused = reason == CloseReason::Refused && node.ip == Some(link.peer_ip);
+        let refused = reason == CloseReason::Refused && node.bus_address() == link.dialled;
         if refused || node.says(Condition::LEAVING) {
             self.note_process_ended(peer);
         }
@@ -100,10 +116,17 @@ impl Cluster {
     pub fn handle_resolved(&mut self, id: NodeId, addresses: &[IpAddr], now: Timestamp) {
         self.advance(now);
         let Some(node) = self.nodes.get(&id) else { return };
-        let link = node.contact.outbound.and_then(|link| self.links.get(&link));
         let others: Vec<_> = addresses.iter().map(IpAddr::to_canonical).filter(|&ip| Some(ip) != node.ip).collect();
-        let Some(&lead) = self.rng.choice(&others) else { return };
-        if link.is_some_and(|link| link.answered && !node.is_suspected() || link.peer_ip == lead) {
+        if let Some(&ip) = self.rng.choice(&others) {
+            self.follow_lead(id, SocketAddr::new(ip, node.ports.bus));
+        }
+    }
+
+    /// Dials a node where it is said to be. That becomes its address only if it answers there.
+    pub(super) fn follow_lead(&mut self, id: NodeId, lead: SocketAddr) {
+        let node = &self.nodes[&id];
+        let link = node.contact.outbound.and_then(|link| self.links.get(&link));
+        if node.is_answering() || [node.bus_address(), link.and_then(|link| link.dialled)].contains(&Some(lead)) {
             return;
         }
         let has_had_its_chance = link.is_none_or(|link| self.now.since(link.created) >= LOOKUP_GAP);
@@ -154,9 +177,15 @@ impl Cluster {
                 let node = link.node.and_then(|node| self.nodes.get_mut(&node)).ok_or(WireError::Length(len))?;
                 node.health.heard = Some(self.now);
             }
-            let Some(frame) = rest.get(..len) else { break };
+            let Some(frame) = rest.get(..len) else {
+                if self.stranger_links.contains(&id) && self.stranger_bytes() + rest.len() > MOST_STRANGER_BYTES {
+                    return Err(LinkError::Crowded);
+                }
+                break;
+            };
             used += len;
             let message = Message::decode(frame)?;
+            self.check_epochs(&message)?;
             self.traffic.count_received(message.body.kind(), len);
             if self.faults.dropped_kind != Some(message.body.kind()) {
                 self.receive(id, message);
@@ -167,11 +196,29 @@ impl Cluster {
         Ok(used)
     }
 
-    fn send_unframed(&mut self, id: LinkId, bytes: Vec<u8>) {
-        if let Some(link) = self.links.get_mut(&id) {
-            link.unsent_bytes += bytes.len();
-            self.outbox.push(Action::Send { link: id, bytes: Arc::new(bytes) });
+    fn stranger_bytes(&self) -> usize {
+        self.stranger_links.iter().map(|id| self.links[id].partial.len()).sum()
+    }
+
+    fn check_epochs(&self, Message { header, body }: &Message) -> Result<(), WireError> {
+        let mut greatest = header.current_epoch.max(header.config_epoch);
+        if let Body::Update { epoch, .. } = body {
+            greatest = greatest.max(*epoch);
         }
+        if greatest.is_plausible(self.current_epoch) { Ok(()) } else { Err(WireError::Field("epoch")) }
+    }
+
+    fn send_unframed(&mut self, id: LinkId, bytes: Vec<u8>) {
+        self.count_unsent(id, bytes.len());
+        self.outbox.push(Action::Send { link: id, bytes: Arc::new(bytes) });
+    }
+
+    pub(super) fn count_unsent(&mut self, id: LinkId, bytes: usize) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        if link.unsent_bytes == 0 {
+            link.last_written = self.now;
+        }
+        link.unsent_bytes += bytes;
     }
 
     /// The dialer speaks first.
@@ -189,9 +236,11 @@ impl Cluster {
 
     fn remove_link(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.remove(&id)?;
+        self.stranger_links.remove(&id);
         if let Some(node) = link.node.and_then(|node| self.nodes.get_mut(&node)) {
             node.contact.inbound.take_if(|inbound| *inbound == id);
             if node.contact.outbound.take_if(|outbound| *outbound == id).is_some() {
+                node.contact.answered = false;
                 let next_dial = node.contact.next_dial;
                 self.wake_at(next_dial);
             }
@@ -218,27 +267,32 @@ impl Cluster {
         let node = self.node_mut(id);
         // A node that cannot be dialled must come under suspicion like one that does not answer.
         node.health.ping_sent.get_or_insert(now);
-        let Some(ip) = node.contact.lead.take().or(node.ip) else { return };
+        let Some(address) = node.contact.lead.take().or(node.bus_address()) else { return };
         node.contact.next_dial = now + LONGEST_REDIAL_GAP.min(FIRST_REDIAL_GAP * (1 << node.contact.dials.min(10)));
         node.contact.dials = node.contact.dials.saturating_add(1);
-        let address = SocketAddr::new(ip, node.ports.bus);
-        let link = self.add_link(Link { node: Some(id), ..Link::new(Direction::Outbound, ip, now) });
+        let link = Link::new(Direction::Outbound, address.ip(), now);
+        let link = self.add_link(Link { node: Some(id), dialled: Some(address), ..link });
         self.node_mut(id).contact.outbound = Some(link);
         self.outbox.push(Action::Connect { link, address });
     }
 
-    pub(super) fn tend_links(&mut self) {
-        for id in self.links.iter().filter(|(_, link)| self.is_stale(link)).map(|(&id, _)| id).collect::<Vec<_>>() {
+    pub(super) fn close_stale_links(&mut self) {
+        let patience = (self.ping_patience() / 2).max(LOOKUP_GAP / 2);
+        let stale = self.links.iter().filter(|(_, link)| self.is_stale(link, patience));
+        for id in stale.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close(id);
         }
+    }
+
+    pub(super) fn tend_links(&mut self) {
         let now = self.now;
         let unlinked = self.nodes.values().filter(|node| node.id != self.myself && node.contact.outbound.is_none());
         for (id, next_dial) in unlinked.map(|node| (node.id, node.contact.next_dial)).collect::<Vec<_>>() {
             if next_dial <= now { self.dial(id) } else { self.wake_at(next_dial) }
         }
-        for node in self.nodes.values_mut().filter(|node| !node.hostname.is_empty()) {
+        for node in self.nodes.values_mut() {
             let is_lost = node.health.ping_sent.is_some_and(|sent| now.since(sent) >= LOOKUP_GAP / 2);
-            if is_lost && node.contact.next_lookup <= now {
+            if is_lost && !node.hostname.is_empty() && node.contact.next_lookup <= now {
                 node.contact.next_lookup = now + LOOKUP_GAP;
                 self.outbox.push(Action::Resolve { node: node.id, hostname: node.hostname.clone() });
             }
@@ -246,16 +300,16 @@ impl Cluster {
     }
 
     /// The fault may lie with the connection and not the node, so a new one gets its chance before the node timeout.
-    fn is_stale(&self, link: &Link) -> bool {
+    fn is_stale(&self, link: &Link, patience: Duration) -> bool {
         let quiet = self.now.since(link.last_read);
-        let patience = (self.settings.node_timeout / 2).max(LOOKUP_GAP / 2);
+        let is_abandoned = quiet > self.settings.timeouts(2).max(LOOKUP_GAP * 2);
         match (link.direction, link.node.and_then(|node| self.nodes.get(&node))) {
             (Direction::Outbound, Some(node)) => {
                 quiet > patience && node.health.ping_sent.is_some_and(|sent| self.now.since(sent) > patience)
             }
             // In a big cluster a peer may have no need to ping us for a long time.
-            (Direction::Inbound, Some(node)) => node.is_suspected() && quiet > patience.saturating_mul(4),
-            (_, None) => quiet > patience.saturating_mul(4),
+            (Direction::Inbound, Some(node)) => node.is_suspected() && is_abandoned,
+            (_, None) => is_abandoned,
         }
     }
 }

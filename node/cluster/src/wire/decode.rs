@@ -77,6 +77,14 @@ impl Message {
     }
 }
 
+impl Header {
+    /// The header of a message and the number of its kind, with no look at the body.
+    pub fn peek(frame: &[u8]) -> Result<(Header, u16), WireError> {
+        frame_len(frame)?;
+        Reader(frame).header().map(|(header, layout)| (header, layout.kind))
+    }
+}
+
 /// What the header says about the body.
 struct Layout {
     kind: u16,

@@ -26,7 +26,7 @@ const EXTENSION_HEADER_LEN: usize = 8;
 /// Room for gossip about thousands of nodes, with a move open on every slot.
 pub(crate) const MAX_CONTROL_LEN: usize = 4 << 20;
 /// A channel and a message of 512 MiB each.
-const MAX_PUBLISH_LEN: usize = HEADER_LEN + 8 + (1 << 30);
+pub(crate) const MAX_PUBLISH_LEN: usize = HEADER_LEN + 8 + (1 << 30);
 
 mod extension {
     pub const HOSTNAME: u16 = 0;
@@ -208,5 +208,7 @@ bitflags! {
         const STANDING = 1 << 10;
         /// Its link lasted until its primary stopped serving, a moment ago, so no file can be far ahead of its copy.
         const FOLLOWED_TO_END = 1 << 11;
+        /// It does not reach a majority.
+        const CUT_OFF = 1 << 12;
     }
 }

@@ -53,6 +53,61 @@ fn primary_that_a_majority_reaches_stays() {
 }
 
 #[test]
+fn old_verdict_does_not_depose_a_primary_that_the_majority_reaches_again() {
+    let mut net = Network::of(6, |index, settings| settings.no_failover = index == 3).formed(3, 3);
+    net.isolate(&[0]);
+    net.until("its replica knows that it has failed", |net| net.node(3).info().slots_failed > 0);
+    [1, 2, 4, 5].into_iter().for_each(|other| net.mend(0, other));
+    let is_well = |net: &Network| net.takes_writes(0, 0) && (1..3).all(|index| net.node(index).info().is_up);
+    net.until("it is back", is_well);
+    net.run(1000);
+    net.configure(3, |settings| settings.no_failover = false);
+    net.throughout(TIMEOUT_MS, "it stays, and nobody doubts it", |net| is_well(net) && !net.is_primary(3));
+}
+
+#[test]
+fn big_cluster_suspects_a_silent_node_within_the_timeout() {
+    const SHORT_TIMEOUT_MS: u64 = 3000;
+    let mut net = Network::of(17, |_, settings| settings.node_timeout /= 5).formed(17, 0);
+    for victim in 0..3 {
+        net.run(400);
+        net.machines[victim].frozen = true;
+        let id = net.id(victim);
+        let took = net.until("all suspect it", |net| net.running().all(|node| node.node(id).unwrap().is_suspected()));
+        assert!((SHORT_TIMEOUT_MS / 2..SHORT_TIMEOUT_MS + 250).contains(&took), "{took}");
+    }
+}
+
+#[test]
+fn voter_stays_with_a_replica_for_as_long_after_its_last_vote_as_after_its_first() {
+    let mut net = Network::of(9, |_, settings| settings.no_failover = true).formed(3, 6);
+    net.kill(0);
+    net.run(100);
+    net.cut(3, 2);
+    net.configure(3, |settings| settings.no_failover = false);
+    let third_round = net.node(1).current_epoch().0 + 3;
+    net.until("node 3 has had one vote three times", |net| net.node(1).info().last_vote_epoch.0 == third_round);
+    net.kill(3);
+    net.configure(6, |settings| settings.no_failover = false);
+    assert!(net.until("the other replica wins", |net| net.is_primary(6)) >= 2000);
+}
+
+#[test]
+fn replicas_that_split_the_voters_do_not_hold_them_for_ever() {
+    let mut net = Network::of(9, |_, settings| settings.no_failover = true).formed(3, 6);
+    net.kill(0);
+    net.run(100);
+    for (replica, voter) in [(3, 2), (6, 1)] {
+        net.cut(replica, voter);
+        net.cut(3, 6);
+        net.configure(replica, |settings| settings.no_failover = false);
+    }
+    net.throughout(3000, "each has one vote", |net| !net.is_primary(3) && !net.is_primary(6));
+    net.heal();
+    net.until("one follows the other", |net| net.follows(3, 6) || net.follows(6, 3));
+}
+
+#[test]
 fn primary_in_the_minority_stops_taking_writes_and_follows_its_successor() {
     let mut net = Network::cluster(3, 1);
     net.isolate(&[0]);

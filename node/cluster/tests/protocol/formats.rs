@@ -42,7 +42,7 @@ fn damaged_nodes_conf_is_refused_with_its_line() {
 }
 
 /// A heartbeat of node 0's, with gossip and every kind of extension of ours.
-fn heartbeat(net: &mut Network) -> Vec<u8> {
+pub fn heartbeat(net: &mut Network) -> Vec<u8> {
     net.configure(0, |settings| (settings.hostname, settings.human_name) = ("a.example".into(), "a".into()));
     let sent = std::iter::from_fn(|| net.on(0, |node, _| node.poll_action())).filter_map(|action| match action {
         Action::Send { bytes, .. } => Some(bytes.to_vec()),

@@ -20,6 +20,7 @@ pub struct Machine {
     pub frozen: bool,
     pub command_thread_stuck: bool,
     pub disk_stalled: bool,
+    pub disk_failing: bool,
     /// As a replica, it is connected and receives nothing.
     pub lagging: bool,
     pending_save: Option<Save>,
@@ -62,6 +63,7 @@ impl Network {
                 frozen: false,
                 command_thread_stuck: false,
                 disk_stalled: false,
+                disk_failing: false,
                 lagging: false,
                 pending_save: None,
                 inbox: VecDeque::new(),
@@ -189,6 +191,10 @@ impl Network {
         self.cuts.extend([(a, b), (b, a)]);
     }
 
+    pub fn mend(&mut self, a: usize, b: usize) {
+        self.cuts.retain(|cut| ![(a, b), (b, a)].contains(cut));
+    }
+
     pub fn heal(&mut self) {
         self.cuts.clear();
     }
@@ -263,7 +269,9 @@ impl Network {
         let (now, machine) = (self.now, &mut self.machines[index]);
         let node = machine.process.as_mut().unwrap();
         node.set_progress(machine.progress);
-        if let Some(save) = machine.pending_save.take_if(|_| !machine.disk_stalled) {
+        if machine.pending_save.take_if(|_| machine.disk_failing).is_some() {
+            node.handle_save_failed(now);
+        } else if let Some(save) = machine.pending_save.take_if(|_| !machine.disk_stalled) {
             machine.nodes_conf = save.text;
             node.handle_saved(save.version, now);
         }
@@ -336,5 +344,6 @@ impl Network {
 
     pub fn takes_writes(&self, index: usize, number: u16) -> bool {
         self.answer(index, number, Access { writes: true, ..Access::default() }) == "served"
+            && self.node(index).view().pause.is_none()
     }
 }

@@ -1,5 +1,7 @@
 //! A primary that comes back before anyone has replaced it. Node 3 replicates node 0.
 
+use slotwise_cluster::FailoverMode;
+
 use crate::network::{Network, TIMEOUT_MS};
 
 fn unhurried(shards: usize) -> Network {
@@ -26,6 +28,37 @@ fn primary_that_is_behind_hands_over() {
     net.start(0);
     net.throughout(500, "it takes no write", |net| !net.takes_writes(0, 0));
     assert!(net.follows(0, 3));
+}
+
+#[test]
+fn primary_that_is_behind_waits_for_a_replica_that_will_not_stand() {
+    let mut net = unhurried(3);
+    net.configure(3, |settings| settings.no_failover = true);
+    net.kill(0);
+    net.machines[0].progress.offset -= 1;
+    net.start(0);
+    net.throughout(TIMEOUT_MS + 1000, "the replica keeps its data", |net| net.machines[3].progress.offset == 100);
+    net.on(3, |node, now| node.failover(FailoverMode::Force, now)).unwrap();
+    net.until("it follows", |net| net.follows(0, 3) && net.is_settled());
+}
+
+#[test]
+fn primary_that_is_behind_gives_a_leaving_replica_the_timeout_to_return() {
+    for returns in [true, false] {
+        let mut net = Network::cluster(1, 1);
+        net.kill(0);
+        net.machines[0].progress.offset -= 1;
+        net.on(1, |node, now| node.leave(now));
+        net.start(0);
+        net.run(200);
+        net.kill(1);
+        net.throughout(3000, "it takes no write", |net| !net.takes_writes(0, 0));
+        if returns {
+            net.start(1);
+        }
+        net.until("the shard serves", |net| net.takes_writes(usize::from(returns), 0));
+        assert_eq!(net.machines[1].progress.offset, 100);
+    }
 }
 
 #[test]
