@@ -140,3 +140,14 @@ fn new_shard_takes_a_slot_and_gives_it_back_after_gossip_has_emptied_it() {
     set_slot(&cluster, new, "NODE", 0);
     cluster.wait_settled();
 }
+
+#[test]
+fn source_that_restarts_empty_does_not_pass_its_slot_off_as_drained() {
+    let mut cluster = Cluster::start(NODE, 3, 1, &format!("{NO_TIMEOUT} --cluster-replica-no-failover yes"));
+    cluster[SOURCE].client().ok("SET {q} kept");
+    cluster[SOURCE_REPLICA].wait_in_sync_with(&cluster[SOURCE]);
+    open(&cluster);
+    cluster[SOURCE].restart();
+    let listing = cluster[SOURCE].client().call(["CLUSTER", "GETKEYSINSLOT", SLOT, "10"]);
+    assert!(matches!(&listing, Value::Error(error) if error.starts_with("CLUSTERDOWN ")), "{listing:?}");
+}

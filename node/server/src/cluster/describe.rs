@@ -243,11 +243,16 @@ fn count_keys(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn get_keys(server: &mut Server, request: &mut Request) -> Outcome {
-    server.cluster_mode()?;
+    let mode = server.cluster_mode()?;
     let (slot, count) = (args::integer(request.arg(2))?, args::integer(request.arg(3))?);
     let (Some(slot), Ok(count)) = (Slot::new(slot), usize::try_from(count)) else {
         return Err(Error::fixed("ERR Invalid slot or number of keys"));
     };
+    // A tool that moves the slot takes an empty list to mean that it is done, and gives the slot away.
+    let may_lack_keys = mode.view.recovering || (mode.view.upstream.is_some() && !mode.reporter.has_copy(&mode.view));
+    if may_lack_keys && mode.view.shard_slots().contains(slot) {
+        return Err(Error::fixed("CLUSTERDOWN This node may not hold all the keys of the slot yet"));
+    }
     request.reply.bulks(server.keyspace.keys_in_slot(slot).take(count).collect::<Vec<_>>());
     Ok(())
 }
