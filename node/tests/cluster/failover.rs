@@ -127,16 +127,40 @@ fn replica_that_is_up_to_date_beats_one_started_from_a_stale_file() {
     assert_eq!(cluster[6].client().text("GET {b}"), "current");
 }
 
+/// Spins until `end`, but rests whenever others already leave a busy thread less than a sixteenth of a core. Gives the
+/// share of a core that it got while it spun.
+fn compete_for_cpu(end: Instant, rest: Duration) -> f64 {
+    const SLICE: Duration = Duration::from_secs(1);
+    /// A longer gap between two looks at the clock was another thread's time.
+    const STEP: Duration = Duration::from_micros(100);
+    let (mut all_run, mut all_spun) = (Duration::ZERO, Duration::ZERO);
+    while Instant::now() < end {
+        let started = Instant::now();
+        let (mut last, mut run) = (started, Duration::ZERO);
+        while last - started < SLICE {
+            let gap = last.elapsed();
+            (last, run) = (last + gap, if gap < STEP { run + gap } else { run });
+        }
+        (all_run, all_spun) = (all_run + run, all_spun + (last - started));
+        if run < SLICE / 16 {
+            thread::sleep(rest);
+        }
+    }
+    all_run.div_duration_f64(all_spun)
+}
+
 #[test]
 #[ignore = "takes 15 minutes, and every core"]
 fn starved_cluster_under_load_has_no_false_failover() {
     let cluster = Cluster::start(NODE, 3, 1, "");
     let (load, end) = (Load::start(&cluster, "key"), Instant::now() + Duration::from_secs(15 * 60));
-    thread::scope(|scope| {
-        for _ in 0..16 * thread::available_parallelism().map_or(2, usize::from) {
-            scope.spawn(|| while Instant::now() < end {});
-        }
-    });
+    let rivals = 16 * thread::available_parallelism().map_or(2, usize::from);
+    // Each rests for another time, so that they never all do.
+    let rest = |number: usize| Duration::from_millis(500 * number as u64 % 16_000);
+    let threads: Vec<_> = (0..rivals).map(|number| thread::spawn(move || compete_for_cpu(end, rest(number)))).collect();
+    let share = threads.into_iter().map(|thread| thread.join().unwrap()).sum::<f64>() / rivals as f64;
+    println!("a busy thread got {:.1}% of a core", 100.0 * share);
+    assert!(share < 0.15, "the machine was not starved");
     assert!(cluster.nodes.iter().all(|node| !node.log().contains("has failed")));
     assert!((0..3).all(|index| cluster.myself(index).primary.is_none()));
     assert_eq!(load.finish(&cluster), [""; 0]);

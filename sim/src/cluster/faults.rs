@@ -7,14 +7,31 @@ use slotwise_resp::Slot;
 use tracing::info;
 
 use super::{Fleet, mover};
-use crate::{Machine, Task, Weather, millis};
+use crate::{Machine, Task, Weather, millis, secs};
+
+/// What a run's cluster is like, as far as that decides which faults it can be asked to survive.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    pub node_timeout: Duration,
+    /// Data is lost with the process, as with no volume.
+    pub is_ephemeral: bool,
+    /// Replicas migrate, and one whose link has been down for long waits for a person.
+    pub has_default_limits: bool,
+    /// The cluster may heal after each fault, so that it has to keep its data too.
+    pub is_one_at_a_time: bool,
+}
+
+/// What a fault may cost, if nothing else is wrong.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cost {
+    Nothing,
+    LatestWrites,
+}
 
 pub struct Faults {
     fleet: Fleet,
     random: Rng,
-    node_timeout: Duration,
-    /// Data is lost with the process, as with no volume.
-    is_ephemeral: bool,
+    terms: Terms,
     /// Slots that have not been moved yet.
     movable: Vec<Slot>,
     /// The machine that has lost its disk. With more, a majority could be gone for good, which takes an operator.
@@ -23,14 +40,14 @@ pub struct Faults {
 }
 
 impl Faults {
-    pub fn new(fleet: &Fleet, node_timeout: Duration, is_ephemeral: bool, movable: Vec<Slot>) -> Faults {
+    pub fn new(fleet: &Fleet, terms: Terms, movable: Vec<Slot>) -> Faults {
         let (fleet, random) = (fleet.clone(), fleet.world.random());
-        Faults { fleet, random, node_timeout, is_ephemeral, movable, stranger: None, pending: Vec::new() }
+        Faults { fleet, random, terms, movable, stranger: None, pending: Vec::new() }
     }
 
     /// Often much shorter than the node timeout, and often longer.
     pub fn span(&mut self) -> Duration {
-        self.node_timeout.mul_f32(3.0 * self.random.f32().powi(3))
+        self.terms.node_timeout.mul_f32(3.0 * self.random.f32().powi(3))
     }
 
     /// Primaries are hit more often than their number would have it.
@@ -51,19 +68,26 @@ impl Faults {
         }));
     }
 
-    pub fn strike(&mut self) {
+    pub fn strike(&mut self) -> Cost {
         let (victim, net) = (self.victim(), self.fleet.world.net.clone());
-        match self.random.u8(..20) {
+        let Terms { is_ephemeral, has_default_limits, is_one_at_a_time, .. } = self.terms;
+        let may_lose_disk = !is_ephemeral && !has_default_limits && !is_one_at_a_time && self.stranger.is_none();
+        let mut cost = Cost::LatestWrites;
+        match self.random.u8(..22) {
             0..4 => self.stop(&victim, Machine::kill),
             4..6 => self.stop(&victim, Machine::cut_power),
             6 => {
+                cost = Cost::Nothing;
                 victim.terminate();
                 self.later(move || victim.start());
             }
             7 => (0..2).for_each(|_| self.any_primary().into_iter().for_each(|it| self.stop(&it, Machine::kill))),
-            8 => self.restart_all_on_new_addresses(),
+            8 if !(is_ephemeral && is_one_at_a_time) => self.restart_all_on_new_addresses(),
             9 => victim.freeze(self.span()),
-            10 => victim.keep_busy(self.span()),
+            10 => {
+                cost = Cost::Nothing;
+                victim.keep_busy(self.span());
+            }
             11..14 => self.partition(&victim),
             14 => {
                 let weather = Weather { delay: millis(self.random.u64(1..300)), loss: 0.2 * self.random.f32() };
@@ -72,20 +96,30 @@ impl Faults {
                 self.later(move || net.set_weather(Weather::FAIR));
             }
             15 => victim.set_disk_delay(millis(self.random.u64(1..400))),
-            16 if !self.is_ephemeral && self.stranger.is_none() => {
+            16 if may_lose_disk => {
                 victim.cut_power();
                 victim.wipe_disk(false);
                 self.stranger = Some(victim.clone());
                 self.later(move || victim.start());
             }
-            17 => self.ask_for_failover(&victim),
-            _ => self.move_slot(),
+            17 => cost = self.ask_for_failover(&victim),
+            18 => {
+                cost = Cost::Nothing;
+                victim.set_nodes_conf_writable(false);
+                self.later(move || victim.set_nodes_conf_writable(true));
+            }
+            19 if has_default_limits => self.stop_for_long(victim),
+            _ => {
+                cost = Cost::Nothing;
+                self.move_slot();
+            }
         }
+        cost
     }
 
     fn stop(&mut self, victim: &Machine, end: fn(&Machine)) {
         end(victim);
-        if self.is_ephemeral {
+        if self.terms.is_ephemeral {
             victim.wipe_disk(true);
         }
         if self.random.u8(..4) == 0 {
@@ -93,6 +127,16 @@ impl Faults {
         }
         let victim = victim.clone();
         self.later(move || victim.start());
+    }
+
+    /// Long enough for a spare replica to move to the victim's shard.
+    fn stop_for_long(&mut self, victim: Machine) {
+        victim.kill();
+        let (world, span) = (self.fleet.world.clone(), self.terms.node_timeout + secs(6));
+        self.pending.push(self.fleet.world.spawn(async move {
+            world.sleep(span).await;
+            victim.start();
+        }));
     }
 
     /// Each may get an address that another had.
@@ -124,20 +168,37 @@ impl Faults {
         });
     }
 
-    fn ask_for_failover(&mut self, replica: &Machine) {
-        let command = if self.random.bool() { "CLUSTER FAILOVER" } else { "CLUSTER FAILOVER FORCE" };
+    fn ask_for_failover(&mut self, replica: &Machine) -> Cost {
+        let choices = [("CLUSTER FAILOVER", Cost::Nothing), ("CLUSTER FAILOVER FORCE", Cost::LatestWrites)];
+        let (command, cost) = choices[self.random.usize(..2)];
         let (world, address) = (self.fleet.world.clone(), replica.address());
         info!("SIM {command} on {}", replica.name());
         self.pending.push(self.fleet.world.spawn(async move { _ = world.call(address, command).await }));
+        cost
     }
 
     fn move_slot(&mut self) {
         let Some((slot, target)) = self.movable.pop().zip(self.any_primary()) else { return };
         let fleet = self.fleet.clone();
+        let ends = [fleet.owner_of(slot).unwrap_or(&target).clone(), target.clone()];
         self.pending.push(self.fleet.world.spawn(async move {
             let outcome = mover::move_slot(&fleet, slot, &target).await;
             info!("SIM the move of slot {slot}: {outcome:?}");
         }));
+        // A killed process's last bytes still arrive, so its replica has all that it acknowledged.
+        if self.terms.is_one_at_a_time && self.random.u8(..4) != 0 {
+            let (world, victim) = (self.fleet.world.clone(), ends[self.random.usize(..2)].clone());
+            let (end, span) = ([Machine::kill, Machine::terminate][self.random.usize(..2)], self.span());
+            self.pending.push(self.fleet.world.spawn(async move {
+                world.sleep(world.random_span(0..600)).await;
+                end(&victim);
+                world.sleep(span).await;
+            }));
+        }
+    }
+
+    pub fn are_over(&self) -> bool {
+        self.pending.iter().all(Task::is_finished)
     }
 
     pub fn end(&mut self) {
@@ -145,6 +206,9 @@ impl Faults {
         self.pending.clear();
         self.fleet.world.net.heal();
         self.fleet.world.net.set_weather(Weather::FAIR);
-        self.fleet.machines.iter().for_each(|machine| machine.set_disk_delay(millis(2)));
+        for machine in self.fleet.machines.iter() {
+            machine.set_disk_delay(millis(2));
+            machine.set_nodes_conf_writable(true);
+        }
     }
 }

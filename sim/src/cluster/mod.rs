@@ -3,6 +3,7 @@
 mod chaos;
 mod faults;
 mod health;
+mod ledger;
 mod mover;
 
 use std::rc::Rc;
@@ -25,13 +26,18 @@ pub struct Fleet {
 impl Fleet {
     /// Machines that have not started.
     pub fn new(world: &World, shards: usize, replicas_per_shard: usize, config: &str) -> Fleet {
+        Fleet::of(world, shards, shards * (1 + replicas_per_shard), config)
+    }
+
+    /// The machines beyond the primaries go to the shards in turn.
+    fn of(world: &World, shards: usize, count: usize, config: &str) -> Fleet {
         let machine = |number: usize| {
             let name = format!("node{number}");
             let own =
                 format!("cluster-enabled yes\ncluster-announce-hostname {name}\nrepl-diskless-sync-delay 0\nsave \"\"");
             Machine::new(world, &name, &format!("{own}\n{config}"))
         };
-        Fleet { world: world.clone(), machines: (0..shards * (1 + replicas_per_shard)).map(machine).collect(), shards }
+        Fleet { world: world.clone(), machines: (0..count).map(machine).collect(), shards }
     }
 
     /// The first and the last slot that a shard starts with.

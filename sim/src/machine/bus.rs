@@ -87,7 +87,7 @@ impl Driver {
                     let was_replica = !cluster.me().is_primary();
                     cluster.handle_data(link, &buffer[..len], now);
                     if was_replica && cluster.me().is_primary() {
-                        let (me, voters) = (cluster.me(), cluster.slot_map().owners().count());
+                        let (me, voters) = (cluster.me(), cluster.slot_map().owner_count());
                         self.life.world().audit.borrow_mut().check_victory(me.id, me.config_epoch, voters);
                     }
                 }
@@ -129,9 +129,13 @@ impl Driver {
         self.saving.retain(|task| !task.is_finished());
         self.saving.push(self.life.world().spawn(async move {
             life.wait_for_disk().await;
-            life.write_nodes_conf(&save);
-            life.wait_for_disk().await;
-            shared.lock().handle_saved(save.version, life.timestamp());
+            if life.machine.0.is_nodes_conf_writable.get() {
+                life.write_nodes_conf(&save);
+                life.wait_for_disk().await;
+                shared.lock().handle_saved(save.version, life.timestamp());
+            } else {
+                shared.lock().handle_save_failed(life.timestamp());
+            }
             life.bus.signal.notify();
         }));
     }

@@ -33,6 +33,7 @@ struct State {
     disk: RefCell<SimulatedDisk>,
     /// The bus replaces its file whole, so a crash leaves the old text or the new.
     nodes_conf: RefCell<String>,
+    is_nodes_conf_writable: Cell<bool>,
     disk_delay: Cell<Duration>,
     process: RefCell<Option<Process>>,
 }
@@ -52,6 +53,7 @@ impl Machine {
             config: RefCell::new(config.to_owned()),
             disk: RefCell::new(SimulatedDisk::new(Image::new(), world.random().u64(..))),
             nodes_conf: RefCell::default(),
+            is_nodes_conf_writable: Cell::new(true),
             disk_delay: Cell::new(millis(2)),
             process: RefCell::default(),
         }))
@@ -76,6 +78,12 @@ impl Machine {
 
     pub fn set_nodes_conf(&self, text: String) {
         self.0.nodes_conf.replace(text);
+    }
+
+    /// Whether the bus's saves succeed. The one at a start always does.
+    pub fn set_nodes_conf_writable(&self, is_writable: bool) {
+        info!("SIM {} can write nodes.conf: {is_writable}", self.name());
+        self.0.is_nodes_conf_writable.set(is_writable);
     }
 
     /// How long a write or a sync may take.

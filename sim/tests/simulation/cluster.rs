@@ -1,14 +1,20 @@
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::Mutex;
 
-use slotwise_sim::cluster::chaos;
+use slotwise_sim::cluster::{Outcome, chaos};
 use slotwise_sim::{World, check_fresh_seeds, check_seeds, secs};
 
 #[test]
 fn a_cluster_keeps_its_rules_under_faults_and_then_heals() {
-    let elections = AtomicUsize::new(0);
-    check_seeds(0..500, |seed| _ = elections.fetch_add(World::run(seed, chaos).elections, Ordering::Relaxed));
-    let is_replay = std::env::var_os("SIM_SEED").is_some();
-    assert!(elections.into_inner() > 0 || is_replay, "the faults never led to an election");
+    let outcomes = Mutex::new(Vec::new());
+    check_seeds(0..500, |seed| {
+        let outcome = World::run(seed, chaos);
+        outcomes.lock().unwrap().push(outcome);
+    });
+    let outcomes = outcomes.into_inner().unwrap();
+    let total = |count: fn(&Outcome) -> usize| outcomes.iter().map(count).sum::<usize>();
+    let totals = [total(|it| it.elections), total(|it| it.migrations), total(|it| it.writes_kept)];
+    println!("elections, replica migrations and writes read back: {totals:?}");
+    assert!(!totals.contains(&0) || outcomes.len() == 1, "the runs never came to one of them");
 }
 
 #[test]
