@@ -5,7 +5,7 @@ if ((EUID == 0)); then CACHE=/var/cache; else CACHE=${XDG_CACHE_HOME:-$HOME/.cac
 TOOLS=$CACHE/slotwise
 export PEERS=${PEERS:-$CACHE/peers}
 if [[ $PATH != *"$TOOLS/python/bin"* ]]; then
-  export PATH=$TOOLS/python/bin:$TOOLS/kubectl/bin:$PATH:$TOOLS/lab/bin:$TOOLS/shellcheck/bin:$TOOLS/prometheus/usr/bin:/usr/sbin
+  export PATH=$TOOLS/python/bin:$TOOLS/kubectl/bin:$PATH:$TOOLS/lab/bin:$TOOLS/shellcheck/bin:$TOOLS/promtool/bin:/usr/sbin
 fi
 
 step() { printf '\n== %s (%d:%02d)\n' "$*" $((SECONDS / 60)) $((SECONDS % 60)); }

@@ -5,7 +5,7 @@ use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use slotwise_config::{Config, LogLevel};
+use slotwise_config::{Config, LogFormat, LogLevel};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
@@ -46,7 +46,7 @@ pub fn start(config: &Config) -> Result<LevelSwitch, String> {
         }
     };
     let (level, switch) = reload::Layer::new(filter(config.loglevel));
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
+    let lines = slotwise_telemetry::log_lines(config.log_format == LogFormat::Json, writer);
     tracing_subscriber::registry().with(level).with(lines).init();
 
     // A node with one thread dead would answer some peers and not others, which is worse than none.

@@ -7,6 +7,7 @@ mod http;
 mod log;
 mod network;
 mod process;
+mod scrapes;
 mod settings;
 mod system;
 mod tls;

@@ -8,7 +8,7 @@ use std::{io, thread};
 use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use slotwise_config::{Config, LogLevel};
-use slotwise_server::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
+use slotwise_server::{AllocatorUsage, Census, CpuUsage, Identity, Process, Signal};
 use tikv_jemalloc_ctl::{epoch, stats, version};
 
 use crate::http::Http;
@@ -84,6 +84,14 @@ impl Process for ThisProcess {
 
     fn set_readiness(&mut self, readiness: Result<(), &'static str>) {
         self.http.set_readiness(readiness);
+    }
+
+    fn awaits_census(&self) -> bool {
+        self.http.scrapes.are_waiting()
+    }
+
+    fn deliver_census(&mut self, census: Census) {
+        self.http.scrapes.answer(census);
     }
 
     fn serve_http(&mut self, config: &Config) -> io::Result<()> {

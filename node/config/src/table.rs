@@ -53,6 +53,7 @@ directives! {
     "pidfile" pidfile: Option<PathBuf> = None, Optional(Own), fixed;
     "loglevel" loglevel: LogLevel = LogLevel::Notice, Own;
     /// Standard output if there is none.
+    "log-format" log_format: LogFormat = LogFormat::Text, Own, fixed;
     "logfile" logfile: Option<PathBuf> = None, Optional(Own), fixed;
     "databases" databases: usize = 16, Int(1, INT), fixed;
     "hz" hz: u32 = 10, Hertz;

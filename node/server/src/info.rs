@@ -80,14 +80,22 @@ pub fn info(server: &mut Server, request: &mut Request) -> Outcome {
     let is_asked = |name: &str| request.args_from(1).iter().any(|arg| args::is(arg, name));
     let (wants_all, wants_usual) =
         (is_asked("all") || is_asked("everything"), request.args.len() == 1 || is_asked("default"));
+    let text = sections(server, |section, title, is_usual| {
+        (wants_all && section != Section::Debug) || (wants_usual && is_usual) || is_asked(title)
+    });
+    request.reply.verbatim(b"txt", text);
+    Ok(())
+}
+
+/// The text of the sections that are wanted, which is asked with a row of [`SECTIONS`].
+pub fn sections(server: &Server, is_wanted: impl Fn(Section, &str, bool) -> bool) -> String {
     let mut info = Info::default();
     for (section, title, is_usual) in SECTIONS {
-        if (wants_all && section != Section::Debug) || (wants_usual && is_usual) || is_asked(title) {
+        if is_wanted(section, title, is_usual) {
             let gap = if info.0.is_empty() { "" } else { "\r\n" };
             _ = write!(info.0, "{gap}# {title}\r\n");
             PARTS.iter().for_each(|part| (part.info)(server, section, &mut info));
         }
     }
-    request.reply.verbatim(b"txt", info.0);
-    Ok(())
+    info.0
 }

@@ -58,4 +58,5 @@ pub const PARTS: &[Part] = &[
     crate::tracking::PART,
     crate::shutdown::PART,
     crate::stats::PART,
+    crate::metrics::PART,
 ];

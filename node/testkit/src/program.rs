@@ -74,6 +74,15 @@ pub fn javascript() -> Command {
     node
 }
 
+/// `prometheus` or `promtool`.
+#[track_caller]
+pub fn prometheus_tool(name: &str) -> PathBuf {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = cached(&format!("slotwise/{name}/bin")).into_iter().chain(env::split_paths(&path));
+    let installed = folders.map(|folder| folder.join(name)).find(|path| path.exists());
+    installed.expect("Prometheus is missing: install it with `scripts/install prometheus`")
+}
+
 fn homes() -> Vec<PathBuf> {
     env::var_os("PEERS").map_or_else(|| cached("peers"), |chosen| vec![chosen.into()])
 }

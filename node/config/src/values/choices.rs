@@ -66,6 +66,8 @@ choices! {
     Durability { Async = "async", Replicated = "replicated" }
     /// From the most talkative to the least.
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
+    /// What a line of the log looks like.
+    LogFormat { Text = "text", Json = "json" }
     /// Who may use a dangerous feature; `Local` is loopback and Unix socket clients.
     Exposure { No = "no", Yes = "yes", Local = "local" }
     /// The channels that a new ACL user may use.

@@ -34,6 +34,11 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
 };
 
 fn info(server: &mut Server, request: &mut Request) -> Outcome {
+    request.reply.verbatim(b"txt", info_text(server)?);
+    Ok(())
+}
+
+pub fn info_text(server: &mut Server) -> Result<String, Error> {
     let cluster = server.cluster_mode()?.shared.lock();
     let (info, traffic) = (cluster.info(), cluster.traffic());
     let mut text = String::new();
@@ -54,8 +59,7 @@ fn info(server: &mut Server, request: &mut Request) -> Outcome {
         field(&format!("cluster_stats_messages_{direction}"), &counts.iter().sum::<u64>());
     }
     field("total_cluster_links_buffer_limit_exceeded", &traffic.links_over_limit);
-    request.reply.verbatim(b"txt", text);
-    Ok(())
+    Ok(text)
 }
 
 fn nodes(server: &mut Server, request: &mut Request) -> Outcome {

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 pub use adopt::catch_up;
 pub use bus::Bus;
+pub use describe::info_text;
 pub use routing::route;
 use slotwise_cluster::{Cluster, NodesConf, Publication, Shared, Timestamp, View};
 use slotwise_commands::Error;

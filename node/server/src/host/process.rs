@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use slotwise_config::{Config, LogLevel};
 
+use crate::Census;
+
 pub trait Process {
     fn identity(&self) -> &Identity;
     /// From a source that is fit for passwords.
@@ -15,6 +17,11 @@ pub trait Process {
     fn serve_http(&mut self, config: &Config) -> io::Result<()>;
     /// What `/readyz` answers: `Err` says what the node is waiting for.
     fn set_readiness(&mut self, readiness: Result<(), &'static str>);
+    /// Whether a request for `/metrics` is waiting. A process that serves no HTTP has none.
+    fn awaits_census(&self) -> bool {
+        false
+    }
+    fn deliver_census(&mut self, _census: Census) {}
     fn set_log_level(&mut self, level: LogLevel);
     /// Changes the working directory, and gives its absolute path.
     fn enter_directory(&mut self, path: &Path) -> io::Result<PathBuf>;

@@ -1,5 +1,6 @@
 //! What the server has done: counters, each command's calls and time, the slow log, latency events, MONITOR.
 
+mod activity;
 mod counters;
 mod latency;
 mod monitor;
@@ -19,6 +20,8 @@ use crate::part::Part;
 use crate::table::CommandId;
 use crate::time::Moment;
 use crate::{ClientId, Server};
+
+pub use activity::Activity;
 
 pub const PART: Part = Part {
     commands: &[slowlog::COMMANDS, latency::COMMANDS, monitor::COMMANDS],

@@ -38,6 +38,13 @@ struct Entry {
     client_name: String,
 }
 
+impl SlowLog {
+    /// How many entries it has, and the newest one's id and microseconds.
+    pub fn summary(&self) -> (usize, Option<(i64, u64)>) {
+        (self.entries.len(), self.entries.front().map(|entry| (entry.id, entry.elapsed_us)))
+    }
+}
+
 impl Server {
     #[cold]
     pub(super) fn log_slow_call(&mut self, request: &Request, elapsed_us: u64) {
