@@ -38,3 +38,23 @@ tolerations:
   - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 30}
 priorityClassName: ""
 podAnnotations: {}
+
+# See docs/monitoring.md. The first two need the Prometheus Operator's CRDs, and `labels` is for its selectors.
+monitoring:
+  podMonitors:
+    enabled: false
+    labels: {}
+    interval: 30s
+  alerts:
+    enabled: false
+    labels: {}
+    # Added to every alert, for routing.
+    alertLabels: {}
+    # The names of alerts to leave out.
+    disabled: []
+    # Where you keep docs/runbooks.md. Each alert then links to its section.
+    runbookUrl: ""
+  # A ConfigMap, with the label that Grafana's sidecar looks for.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
