@@ -22,6 +22,8 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+pub use kubernetes::Outline;
+
 #[derive(Parser)]
 #[command(version, about)]
 struct Cli {

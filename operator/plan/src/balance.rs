@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use slotwise_resp::Slot;
+use slotwise_resp::{Slot, SlotSet};
 
 use crate::goal::Goal;
 use crate::platform::MemberId;
@@ -45,6 +45,11 @@ pub(crate) struct Flow<'a> {
 }
 
 impl Flow<'_> {
+    /// The slots that go next, once those in `taken` have gone.
+    pub fn next_slots(&self, taken: &SlotSet, count: usize) -> SlotSet {
+        self.from.slots().difference(taken).iter().take(count).collect()
+    }
+
     pub fn bytes_per_slot(&self) -> u64 {
         self.from.state.data_bytes / self.from.slots().len().max(1) as u64
     }

@@ -6,6 +6,7 @@
 mod act;
 mod balance;
 mod driver;
+mod forecast;
 mod goal;
 mod observe;
 mod pace;
@@ -17,6 +18,7 @@ mod step;
 mod topology;
 
 pub use driver::{Driver, Pass};
+pub use forecast::{Forecast, Movement, forecast};
 pub use goal::Goal;
 pub use observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
 pub use planner::plan;

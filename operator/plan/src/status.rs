@@ -93,6 +93,11 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
     }
 }
 
+/// Why the data would not fit where the goal puts it.
+pub(crate) fn obstacle(goal: &Goal, cluster: &Topology) -> Option<Finding> {
+    Judge { planner: Planner { goal, cluster }, goal, cluster }.obstacle()
+}
+
 #[derive(Clone, Copy)]
 struct Judge<'a> {
     planner: Planner<'a>,

@@ -58,7 +58,7 @@ pub async fn inventory(children: Children<'_>) -> Inventory {
     inventory
 }
 
-fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>, revision: &str) -> Host {
+pub fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&Node>, revision: &str) -> Host {
     let annotation = |name| pod.annotations().get(name).map(String::as_str);
     let label = |name| pod.labels().get(name).map(String::as_str);
     let leaving = pod.metadata.deletion_timestamp.is_some();

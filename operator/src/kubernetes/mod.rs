@@ -11,6 +11,7 @@ mod images;
 mod inventory;
 mod leader;
 mod objects;
+mod outline;
 mod platform;
 mod pod;
 
@@ -31,6 +32,7 @@ use crate::metrics::CountRequests;
 use cache::Cache;
 use controller::Controller;
 use leader::Leadership;
+pub use outline::Outline;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -103,7 +103,7 @@ impl Batch {
     fn add(&mut self, flow: &Flow, most: usize, stride: usize) {
         let affordable = self.bytes_per_second.map_or(u64::MAX, |rate| rate / flow.bytes_per_slot().max(1));
         let count = flow.slots.min(most).min(usize::try_from(affordable).unwrap_or(usize::MAX).max(1));
-        let slots: SlotSet = flow.from.slots().difference(&self.taken).iter().take(count).collect();
+        let slots = flow.next_slots(&self.taken, count);
         self.taken = self.taken.union(&slots);
         self.bytes += flow.bytes_per_slot() * count as u64;
         self.transfers.push(Transfer { from: flow.from.member, to: flow.to.member, slots, stride });
