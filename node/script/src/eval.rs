@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fmt;
 use std::rc::Rc;
 
+use foldhash::fast::FixedState;
 use sha1::{Digest as _, Sha1};
 
 use crate::flags::{BadShebang, Shebang};
@@ -50,7 +51,7 @@ struct Cached {
 #[derive(Default)]
 pub struct Scripts {
     vm: Option<Rc<Vm>>,
-    cached: HashMap<Digest, Cached>,
+    cached: HashMap<Digest, Cached, FixedState>,
     /// Oldest first.
     evaluated: VecDeque<Digest>,
 }

@@ -117,7 +117,7 @@ fn call(args: &Arguments, bridge: &Bridge) -> Result<std::result::Result<Value, 
 fn acl_check_cmd(args: &Arguments, bridge: &Bridge) -> Result<Value> {
     prepare(args, bridge).map_err(|failure| mlua::Error::external(Raised(failure)))?;
     bridge
-        .may_call()?
+        .may_call()
         .map(Value::Boolean)
         .ok_or_else(|| Raised::other("Invalid command passed to redis.acl_check_cmd()"))
 }

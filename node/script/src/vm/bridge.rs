@@ -1,15 +1,11 @@
 //! The way from Lua's callbacks, which outlive any run, to the host that is borrowed for one.
-//!
-//! mlua lends borrowed data only to a function that dies with its scope. `redis.call` can't be that function: libraries
-//! keep it from one run to the next, and a Lua wrapper around it would lose the caller's line in `return redis.call(…)`.
-//! So a callback leaves its request here, and calls the scoped function, which hands it to the host.
 
 use std::cell::{Cell, Ref, RefCell};
 
-use mlua::{Function, Lua};
 use slotwise_resp::{Protocol, Reply};
 
 use super::errors::{Raised, Uncaught};
+use super::raw::HostSlot;
 use super::registration::Registered;
 use crate::{Host, Limits, Targets};
 
@@ -17,13 +13,6 @@ use crate::{Host, Limits, Targets};
 const CALLS_BETWEEN_POLLS: u32 = 16;
 /// Buffers that have grown past this are given back after a run.
 const KEPT_BUFFER_BYTES: usize = 64 * 1024;
-
-#[derive(Clone, Copy)]
-enum Request {
-    Call,
-    MayCall,
-    Poll,
-}
 
 /// The arguments of a command, end to end.
 #[derive(Default)]
@@ -60,11 +49,10 @@ impl Command {
 }
 
 pub(super) struct Bridge {
-    to_host: RefCell<Option<Function>>,
-    request: Cell<Request>,
+    host: HostSlot,
+    is_running: Cell<bool>,
     pub command: RefCell<Command>,
     reply: RefCell<Reply>,
-    permitted: Cell<Option<bool>>,
     calls: Cell<u32>,
     pub targets: Cell<Targets>,
     pub limits: Cell<Limits>,
@@ -78,11 +66,10 @@ pub(super) struct Bridge {
 impl Default for Bridge {
     fn default() -> Bridge {
         Bridge {
-            to_host: RefCell::default(),
-            request: Cell::new(Request::Poll),
+            host: HostSlot::default(),
+            is_running: Cell::default(),
             command: RefCell::default(),
             reply: RefCell::default(),
-            permitted: Cell::default(),
             calls: Cell::default(),
             targets: Cell::new(Targets::all()),
             limits: Cell::new(Limits { memory_bytes: 0 }),
@@ -95,8 +82,8 @@ impl Default for Bridge {
 
 impl Bridge {
     /// Lets callbacks reach `host` while `run` runs.
-    pub fn lend<T>(&self, lua: &Lua, host: &mut dyn Host, run: impl FnOnce() -> mlua::Result<T>) -> mlua::Result<T> {
-        if self.to_host.borrow().is_some() {
+    pub fn lend<T>(&self, host: &mut dyn Host, run: impl FnOnce() -> mlua::Result<T>) -> mlua::Result<T> {
+        if self.is_running.replace(true) {
             return Err(mlua::Error::runtime("a script is running already"));
         }
         self.set_protocol(Protocol::Resp2);
@@ -104,34 +91,10 @@ impl Bridge {
         self.calls.set(0);
         self.stopped.set(None);
         self.uncaught.set(None);
-        let outcome = lua.scope(|scope| {
-            self.to_host.replace(Some(scope.create_function_mut(|_, ()| {
-                self.serve(host);
-                Ok(())
-            })?));
-            run()
-        });
-        self.to_host.take();
+        let outcome = self.host.lend(host, run);
+        self.is_running.set(false);
         self.shrink();
         outcome
-    }
-
-    fn serve(&self, host: &mut dyn Host) {
-        let command = self.command.borrow();
-        match self.request.get() {
-            Request::Call => {
-                let mut reply = self.reply.borrow_mut();
-                reply.truncate(0);
-                command.with_args(|args| host.call(args, self.targets.get(), &mut reply));
-            }
-            Request::MayCall => self.permitted.set(command.with_args(|args| host.may_call(args))),
-            Request::Poll => self.stopped.set(self.stopped.get().or_else(|| host.poll().err())),
-        }
-    }
-
-    fn ask(&self, request: Request) -> mlua::Result<()> {
-        self.request.set(request);
-        self.to_host.borrow().as_ref().map_or(Ok(()), |to_host| to_host.call(()))
     }
 
     /// Runs `command`, and gives its reply.
@@ -142,17 +105,20 @@ impl Bridge {
         }
         // A script is stopped on the promise that it has written nothing, so it must not get to.
         self.check_not_stopped()?;
-        self.ask(Request::Call)?;
+        let mut reply = self.reply.borrow_mut();
+        reply.truncate(0);
+        self.host.with(|host| self.command.borrow().with_args(|args| host.call(args, self.targets.get(), &mut reply)));
+        drop(reply);
         Ok(Ref::map(self.reply.borrow(), Reply::as_bytes))
     }
 
     /// Whether `command` is permitted, if it exists.
-    pub fn may_call(&self) -> mlua::Result<Option<bool>> {
-        self.ask(Request::MayCall).map(|()| self.permitted.get())
+    pub fn may_call(&self) -> Option<bool> {
+        self.host.with(|host| self.command.borrow().with_args(|args| host.may_call(args)))?
     }
 
     pub fn poll(&self) -> mlua::Result<()> {
-        self.ask(Request::Poll)?;
+        self.stopped.set(self.stopped.get().or_else(|| self.host.with(|host| host.poll().err())?));
         self.check_not_stopped()
     }
 

@@ -4,13 +4,14 @@ mod api;
 mod arguments;
 mod bridge;
 mod errors;
+mod raw;
 mod registration;
 
 use std::cell::Cell;
 use std::rc::Rc;
 
 use mlua::chunk::ChunkMode;
-use mlua::{Function, HookTriggers, Lua, LuaOptions, LuaString, RegistryKey, StdLib, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState};
 use slotwise_resp::Protocol;
 
 pub(crate) use self::arguments::{Arguments, define, number, type_name};
@@ -114,8 +115,7 @@ impl Vm {
         limits: Limits,
         host: &mut dyn Host,
     ) -> Result<(Value, Protocol), Uncaught> {
-        let list = |items: &[&[u8]]| self.lua.create_sequence_from(items.iter().map(LuaString::wrap));
-        let value = self.enter(limits, host, || self.run.call((function, list(keys)?, list(args)?)))?;
+        let value = self.enter(limits, host, || raw::call_with_lists(&self.lua, &self.run, function, [keys, args]))?;
         Ok((value, self.bridge.protocol()))
     }
 
@@ -141,7 +141,7 @@ impl Vm {
     ) -> Result<Value, Uncaught> {
         self.json_settings.reset();
         self.tidied_to.set(Some(usize::MAX));
-        let outcome = self.apply(limits).and_then(|()| self.bridge.lend(&self.lua, host, call));
+        let outcome = self.apply(limits).and_then(|()| self.bridge.lend(host, call));
         let error = match outcome {
             Ok((true, value)) => return Ok(value),
             Ok((false, error)) => error,

@@ -31,6 +31,8 @@ impl Host for Caller<'_> {
             return self.server.reply_error(&Error::fixed("ERR Unknown Redis command called from script"), reply);
         };
         let mut request = Request::new(self.client, command, args, reply, Origin::Script);
+        let key = command.first_key.and_then(|position| args.get(position));
+        request.located = key.map(|&key| (key, self.server.keyspace.locate(self.server.clients[self.client].db, key)));
         if let Err(error) = self.admit(&request) {
             self.server.stats.command(command.id).rejected += 1;
             return self.server.reply_error(&error, reply);
@@ -131,11 +133,13 @@ impl Caller<'_> {
             return Ok(());
         }
         cluster::route(self.server, request, spec.flags).map_err(|refusal| routing_error(&refusal, spec.name))?;
+        if self.flags.is_none_or(|flags| flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS)) {
+            return Ok(());
+        }
         let mut slot = None;
         self.server.for_each_key(request, |key, _| slot = slot.or_else(|| Some(Slot::of_key(key))));
-        let keeps_to_one_slot = self.flags.is_some_and(|flags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS));
         match slot {
-            Some(slot) if keeps_to_one_slot && *self.slot.get_or_insert(slot) != slot => {
+            Some(slot) if *self.slot.get_or_insert(slot) != slot => {
                 Err(Error::fixed("ERR Script attempted to access keys that do not hash to the same slot"))
             }
             _ => Ok(()),
