@@ -1,5 +1,6 @@
 //! The client protocol, and the mapping from keys to slots.
 
+mod crc;
 pub mod glob;
 pub mod number;
 mod reply;

@@ -19,7 +19,7 @@ impl Slot {
 
     #[inline]
     pub fn of_key(key: &[u8]) -> Slot {
-        Slot(crc16::State::<crc16::XMODEM>::calculate(hash_tag(key)) & Self::LAST.0)
+        Slot(crate::crc::checksum(hash_tag(key)) & Self::LAST.0)
     }
 
     #[inline]
@@ -51,9 +51,11 @@ impl fmt::Display for Slot {
 /// The part of a key that decides its slot: what the first braces enclose, or the whole key if that is nothing.
 #[inline]
 pub fn hash_tag(key: &[u8]) -> &[u8] {
-    let Some(open) = memchr::memchr(b'{', key) else { return key };
+    // Keys are too short to repay a call to the vector search.
+    let find = |byte, text| memchr::arch::all::memchr::One::new(byte).find(text);
+    let Some(open) = find(b'{', key) else { return key };
     let after = &key[open + 1..];
-    match memchr::memchr(b'}', after) {
+    match find(b'}', after) {
         None | Some(0) => key,
         Some(close) => &after[..close],
     }
