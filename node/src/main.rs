@@ -23,6 +23,10 @@ use slotwise_server::{Host, REDIS_VERSION, Server, VERSION};
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
+/// Unused pages count against a pod's limit, and by default jemalloc keeps them for ten seconds.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static ALLOCATOR_OPTIONS: &[u8; 19] = b"dirty_decay_ms:500\0";
+
 const USAGE: &str = "\
 A Redis-compatible server.
 

@@ -65,7 +65,7 @@ pub fn purge_allocator() {
     control_allocator(c"arena.4096.purge");
 }
 
-/// Returns those that have been unused for some seconds, which jemalloc does by itself only while it is busy.
+/// Returns those that have been unused for a while, which jemalloc does by itself only while it is busy.
 pub fn decay_allocator() {
     control_allocator(c"arena.4096.decay");
 }

@@ -3,7 +3,8 @@
 use crate::database::{Database, Ledger};
 use crate::dict::{Cursor, Dict, Entry, Place};
 use crate::{
-    Collection, Event, Expiry, Keyspace, Located, OpenKey, Usage, UsageTracking, Value, ValueRef, Writer, WrongType,
+    Collection, Event, Expiry, Keyspace, Located, OpenKey, Usage, UsageTracking, Value, ValueRef, Wanted, Writer,
+    WrongType,
 };
 
 /// What a command makes of a key whose time has passed.
@@ -255,13 +256,7 @@ impl Db<'_> {
 
     /// Starts to fetch the first keys of a command that has many, so that their cache misses overlap.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
-        let mut batch = [None; 32];
-        for (located, key) in batch.iter_mut().zip(keys) {
-            *located = Some(self.keyspace.locate(self.index, key));
-        }
-        let batch = batch.iter().map_while(Option::as_ref);
-        batch.clone().for_each(|located| self.dict().prefetch_bucket(located));
-        batch.for_each(|located| self.dict().prefetch_entry(located));
+        self.keyspace.prefetch(keys.map(|key| Wanted { db: self.index, key: self.locate(key), element: None }));
     }
 
     /// Every live key.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::container::{Packed, Pairs, Records, Table};
+use crate::container::{Interior, Packed, Pairs, Records, Table};
 use crate::packing::Packing;
 
 #[derive(Clone)]
@@ -52,6 +52,14 @@ impl Hash {
 
     pub fn is_packed(&self) -> bool {
         matches!(self.0, Form::Packed(_))
+    }
+
+    #[inline]
+    pub(crate) fn interior(&self) -> Interior<'_> {
+        match &self.0 {
+            Form::Packed(packed) => Interior::Packed(packed),
+            Form::Table(table) => Interior::Table(table),
+        }
     }
 
     pub fn get(&self, field: &[u8]) -> Option<&[u8]> {

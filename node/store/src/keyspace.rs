@@ -6,7 +6,7 @@ use fastrand::Rng;
 use slotwise_resp::Slot;
 
 use crate::database::{Database, Ledger};
-use crate::dict::Content;
+use crate::dict::{Content, Cursor};
 use crate::eviction::Pool;
 use crate::snapshot::Snapshot;
 use crate::{
@@ -46,6 +46,8 @@ pub struct Keyspace {
     pub(crate) eviction_pool: Pool,
     /// The database that active expiry works on next.
     pub(crate) expiring_db: usize,
+    /// The database and the place in it that [`Self::repack`] has come to.
+    repacked_to: (usize, Cursor),
 }
 
 impl Keyspace {
@@ -59,6 +61,7 @@ impl Keyspace {
             snapshot: None,
             eviction_pool: Pool::default(),
             expiring_db: 0,
+            repacked_to: (0, Cursor::START),
         }
     }
 
@@ -76,25 +79,10 @@ impl Keyspace {
         Db { keyspace: self, index, access }
     }
 
-    /// Hashes a key, and starts to fetch the head of its table: the first of a pipeline's three passes.
-    ///
-    /// The result is safe to use whatever happens in between, a SELECT or a flush included.
+    /// Hashes a key. The result is safe to use whatever happens in between, a SELECT or a flush included.
     #[inline]
     pub fn locate(&self, db: usize, key: &[u8]) -> Located {
-        let dict = &self.databases[db].dict;
-        let located = dict.locate(key);
-        dict.prefetch_table(&located);
-        located
-    }
-
-    #[inline]
-    pub fn prefetch_bucket(&self, db: usize, located: &Located) {
-        self.databases[db].dict.prefetch_bucket(located);
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, db: usize, located: &Located) {
-        self.databases[db].dict.prefetch_entry(located);
+        self.databases[db].dict.locate(key)
     }
 
     /// Whether a key is there and has not expired. It leaves no trace, so routing can ask.
@@ -130,6 +118,7 @@ impl Keyspace {
         mem::swap(into, &mut self.ledger.journal);
     }
 
+    #[inline]
     pub fn stats(&self) -> Stats {
         self.ledger.stats
     }
@@ -314,6 +303,16 @@ impl Keyspace {
     /// work. Returns whether there is more to do.
     pub fn compact(&mut self, effort: usize) -> bool {
         self.databases.iter_mut().any(|database| database.dict.compact(effort))
+    }
+
+    /// Goes on with a pass that copies each small collection to a new block of the global allocator, for about `effort`
+    /// entries' worth of work. Returns false when the pass has ended; the next call starts another.
+    pub fn repack(&mut self, effort: usize) -> bool {
+        let (db, cursor) = self.repacked_to;
+        let next = self.databases[db].dict.repack(cursor, effort).map(|cursor| (db, cursor));
+        let next = next.or((db + 1 < self.databases.len()).then_some((db + 1, Cursor::START)));
+        self.repacked_to = next.unwrap_or((0, Cursor::START));
+        next.is_some()
     }
 
     pub fn is_compacting(&self) -> bool {

@@ -182,6 +182,25 @@ impl Value {
     }
 }
 
+impl ValueMut<'_> {
+    /// Puts a copy in the place of a collection that is one small buffer, and returns the original.
+    pub(crate) fn repack(self) -> Option<Value> {
+        /// A larger block has its pages to itself.
+        const MOST_BYTES: usize = 14 * 1024;
+        fn renew<T: Collection>(is_packed: bool, collection: &mut T) -> Option<Value> {
+            let is_small = is_packed && collection.heap_bytes() <= MOST_BYTES;
+            is_small.then(|| std::mem::replace(collection, collection.clone()).into())
+        }
+        match self {
+            Self::List(list) => renew(list.is_packed(), list),
+            Self::Hash(hash) => renew(hash.is_packed(), hash),
+            Self::Set(set) => renew(set.is_packed(), set),
+            Self::SortedSet(sorted_set) => renew(sorted_set.is_packed(), sorted_set),
+            Self::String(_) | Self::Stream(_) => None,
+        }
+    }
+}
+
 impl<'a> ValueRef<'a> {
     pub fn value_type(self) -> Type {
         fn type_of<T: Stored>(_: &T) -> Type {

@@ -21,6 +21,20 @@ fn memory_is_counted_and_is_given_back_after_deletions() {
 }
 
 #[test]
+fn the_pages_of_deleted_collections_are_given_back() {
+    let server = Server::start(NODE, "");
+    let mut client = server.client();
+    let item = |number: usize| format!("{number:0>500}");
+    client.run_all((0..20_000).map(|number| command!["RPUSH", number, item(number)]));
+    let full_bytes = client.info().int("allocator_active");
+    client.run_all((0..20_000).filter(|number| number % 5 != 0).map(|number| command!["DEL", number]));
+    until("repacking", || client.info().int("allocator_active") < full_bytes - 6_000_000);
+    let kept = (0..20_000).step_by(5);
+    let found = client.run_all(kept.clone().map(|number| command!["LINDEX", number, 0]));
+    assert!(found.into_iter().eq(kept.map(|number| Value::bulk(item(number)))));
+}
+
+#[test]
 fn big_values_and_flushed_databases_are_freed_in_the_background() {
     let server = Server::start(NODE, "");
     let mut client = server.client();

@@ -1,6 +1,6 @@
 //! Scripts that run past `busy-reply-threshold`.
 
-use slotwise_testkit::{Client, Server, Value, command, until};
+use slotwise_testkit::{Client, Server, Signal, Value, command, until};
 
 use crate::NODE;
 
@@ -21,6 +21,24 @@ fn a_script_that_has_not_written_can_be_killed_and_its_pipeline_goes_on() {
     assert!(matches!(runner.read(), Value::Error(error) if error.starts_with("ERR Script killed by user")));
     assert_eq!(runner.read(), Value::bulk("after"));
     assert_eq!(other.text("PING"), "PONG");
+}
+
+#[test]
+fn requests_that_were_read_together_with_a_busy_script_are_answered() {
+    let node = Server::start(NODE, "--busy-reply-threshold 1");
+    let mut clients = [(); 3].map(|()| node.client());
+    clients.iter_mut().for_each(|client| _ = client.run("PING"));
+    let [runner, reader, killer] = &mut clients;
+    node.signal(Signal::Stop);
+    runner.send(command!["EVAL", "while true do end", 0]);
+    reader.send("GET k");
+    node.signal(Signal::Cont);
+    // On a busy machine the GET may yet arrive first. It must not wait for the script.
+    let reply = reader.read();
+    assert!(reply.is_null() || matches!(&reply, Value::Error(error) if error.starts_with("BUSY")), "{reply:?}");
+    wait_until_busy(killer);
+    killer.ok("SCRIPT KILL");
+    assert!(matches!(runner.read(), Value::Error(error) if error.starts_with("ERR Script killed by user")));
 }
 
 #[test]

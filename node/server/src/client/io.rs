@@ -4,12 +4,15 @@ use std::io::ErrorKind;
 use std::mem;
 
 use super::{Client, ClientFlags, ClientId, Kind, LinkEvent};
-use crate::{Peer, Server, replication};
+use crate::dispatch::SHORT_INPUT_BYTES;
+use crate::{Peer, Server, memory, replication};
 
 /// One read a client a turn, so that a long pipeline cannot starve the others.
 const READ_BYTES: usize = 64 * 1024;
 /// Reads in the middle of one big value run nothing, so a turn has time for several.
 const READS_OF_ONE_VALUE: usize = 16;
+/// Few enough that the reads do not push the first one's state out of the cache.
+const GATHERED_CLIENTS: usize = 16;
 
 const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: no password is set, so only connections from \
     this machine are served. Set a password with `requirepass`, or, on a network that you trust, \
@@ -44,48 +47,91 @@ impl Server {
     }
 
     pub(crate) fn read_clients(&mut self) {
-        // A turn inside a busy script finds the buffer taken, and makes its own.
+        // A turn inside a busy script finds clients that were read before it began.
+        self.run_gathered();
+        // It also finds the buffer taken, and makes its own.
         let mut buffer = mem::take(&mut self.clients.read_buffer);
         buffer.resize(READ_BYTES, 0);
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
+            let may_gather = self.clients.get(id).is_some_and(Client::may_be_gathered);
+            if !may_gather {
+                self.run_gathered();
+            }
             if self.clients.take_flag(id, ClientFlags::QUEUED_TO_READ) {
-                for _ in 0..READS_OF_ONE_VALUE {
-                    self.read_client(id, &mut buffer);
-                    let client = &self.clients[id];
-                    let is_in_value = client.input.len() >= READ_BYTES / 2 && client.parser.expected_len().is_some();
-                    if !(is_in_value && client.is(ClientFlags::QUEUED_TO_READ)) {
-                        break;
-                    }
-                }
+                self.read_client(id, &mut buffer, may_gather);
             }
         }
         self.clients.read_buffer = buffer;
+        self.run_gathered();
     }
 
-    fn read_client(&mut self, id: ClientId, buffer: &mut [u8]) {
+    fn read_client(&mut self, id: ClientId, buffer: &mut [u8], may_gather: bool) {
+        for _ in 0..READS_OF_ONE_VALUE {
+            let Some(len) = self.read_from(id, buffer) else { return };
+            let has_more = len == buffer.len() || self.clients[id].is(ClientFlags::HUNG_UP);
+            let has_company = may_gather && len <= SHORT_INPUT_BYTES && !self.clients.to_read.is_empty();
+            // Clients run in the order in which they were read, so one that follows a gathered client joins it.
+            if has_company || !self.clients.to_run.is_empty() {
+                return self.gather(id, &buffer[..len], has_more);
+            }
+            self.receive(id, &buffer[..len]);
+            let client = &self.clients[id];
+            if !has_more {
+                return;
+            } else if client.input.len() < READ_BYTES / 2 || client.parser.expected_len().is_none() {
+                break;
+            }
+        }
+        self.clients.mark_readable(id, false);
+    }
+
+    /// How many bytes came, if any did.
+    fn read_from(&mut self, id: ClientId, buffer: &mut [u8]) -> Option<usize> {
         let client = &mut self.clients[id];
         if client.is(ClientFlags::CLOSED | ClientFlags::CONNECTING | ClientFlags::UNREAD) {
-            return;
+            return None;
         }
         // A full sync must not replace the data under a script.
         let brings_snapshot = matches!(client.kind, Kind::Link(_)) && self.replication.is_link(id);
         if client.is(ClientFlags::RUNNING) || (brings_snapshot && self.scripting.is_running()) {
-            return self.clients.mark_readable(id, false);
+            self.clients.mark_readable(id, false);
+            return None;
         }
         match self.host.network.read(id, buffer) {
             Ok(0) => self.clients.close(id, "the other end closed the connection"),
             Ok(len) => {
                 client.active_at = self.time.now;
                 self.stats.counters.count_read(len, self.replication.is_link(id));
-                if len == buffer.len() || client.is(ClientFlags::HUNG_UP) {
-                    self.clients.mark_readable(id, false);
-                }
-                self.receive(id, &buffer[..len]);
+                return Some(len);
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) if error.kind() == ErrorKind::Interrupted => self.clients.mark_readable(id, false),
             Err(error) => self.clients.close(id, error),
+        }
+        None
+    }
+
+    /// Keeps a client's requests until more clients have been read. Those who don't pipeline then share a prefetch.
+    fn gather(&mut self, id: ClientId, bytes: &[u8], has_more: bool) {
+        self.clients[id].input.extend_from_slice(bytes);
+        self.clients.to_run.push_back(id);
+        if has_more {
+            self.clients.mark_readable(id, false);
+        }
+        if bytes.len() > SHORT_INPUT_BYTES || self.clients.to_run.len() == GATHERED_CLIENTS {
+            self.run_gathered();
+        }
+    }
+
+    fn run_gathered(&mut self) {
+        if self.clients.to_run.len() > 1 {
+            self.prefetch_for_clients();
+        }
+        while let Some(id) = self.clients.to_run.pop_front() {
+            if self.clients.get(id).is_some() {
+                self.receive(id, &[]);
+            }
         }
     }
 
@@ -162,12 +208,10 @@ impl Server {
             self.clients.close(id, "its last reply was sent");
         } else if matches!(client.kind, Kind::Replica) {
             replication::flush_replica(self, id);
-        } else if self.config.maxmemory != 0 && (client.tracker.is_some() || !client.subscriptions.is_empty()) {
-            // Evictions fill these buffers. If they stayed big, that would call for more evictions, without end.
-            client.output.shrink();
         }
         self.enforce_output_limit(id, self.clients[id].output.unsent_bytes());
         self.account_memory(id, 0);
+        memory::reclaim_push_buffer(self, id);
     }
 
     /// Writes straight to the socket, and gives how much it took. When it is full, the client is flushed again as
@@ -219,6 +263,11 @@ impl Server {
 }
 
 impl Client {
+    /// An ordinary client, between two requests.
+    fn may_be_gathered(&self) -> bool {
+        matches!(self.kind, Kind::Normal) && self.input.is_empty() && self.can_run()
+    }
+
     /// No running command, and no part with work of its own, depends on it.
     fn is_unattached(&self) -> bool {
         matches!(self.kind, Kind::Normal) && !self.is(ClientFlags::RUNNING) && self.parked.is_none()

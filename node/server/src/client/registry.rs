@@ -43,6 +43,8 @@ pub struct Clients {
     by_age: BTreeSet<ClientId>,
     last_number: u64,
     pub(super) to_read: VecDeque<ClientId>,
+    /// Read in this turn, with what they sent still in their input.
+    pub(crate) to_run: VecDeque<ClientId>,
     /// No longer parked, and perhaps with commands in their input.
     pub(super) to_resume: VecDeque<ClientId>,
     pub(super) to_flush: VecDeque<ClientId>,

@@ -1,19 +1,18 @@
-//! Runs a client's input a batch at a time, in passes: parse and hash, fetch the buckets, fetch the entries, execute.
-//! So the cache misses of a pipeline overlap, instead of following each other.
+//! Runs a client's input a batch at a time, in passes: parse and hash, prefetch, execute. So the cache misses of a
+//! pipeline overlap, instead of following each other.
 
 use std::rc::Rc;
 
 use slotwise_commands::Error;
 use slotwise_resp::{Limits, Parsed, ProtocolError, Reply, RequestParser};
-use slotwise_store::Located;
+use slotwise_store::{Located, PREFETCH_BATCH as BATCH};
 
+use super::prefetch::wanted_by;
 use super::{Origin, Request, Step};
 use crate::client::{ClientFlags, Kind};
 use crate::table::{Command, Table};
 use crate::{ClientId, Server, replication};
 
-/// Enough to hide the memory's latency, and few enough that the fetched lines are still cached when they are used.
-const BATCH: usize = 32;
 /// Below this much output, no limit is worth checking after each command.
 const UNCHECKED_OUTPUT_BYTES: usize = 16 * 1024;
 
@@ -32,12 +31,12 @@ struct Pending<'a> {
 /// The allocations of a batch, kept empty between batches.
 #[derive(Default)]
 pub struct Spare {
-    args: Vec<&'static [u8]>,
+    pub(super) args: Vec<&'static [u8]>,
     requests: Vec<Pending<'static>>,
 }
 
 /// An empty vector for items of another lifetime, in the same allocation.
-fn recycle<T, U>(mut items: Vec<T>) -> Vec<U> {
+pub(super) fn recycle<T, U>(mut items: Vec<T>) -> Vec<U> {
     items.clear();
     items.shrink_to(BATCH * 32);
     // `collect` reuses the allocation when the layouts agree.
@@ -65,7 +64,7 @@ impl Server {
         self.with_reply(id, |server, reply| {
             loop {
                 let rest = server.parse_batch(id, &table, &input[used..], &mut args, &mut requests);
-                server.prefetch(id, &requests);
+                server.prefetch(id, &requests, &args);
                 if !server.run_batch(id, &requests, &args, reply, &mut used) {
                     // It may have looked ahead at a request that will no longer be the first.
                     server.clients[id].parser = RequestParser::default();
@@ -138,12 +137,13 @@ impl Server {
         Rest::More
     }
 
-    fn prefetch(&mut self, id: ClientId, requests: &[Pending]) {
+    fn prefetch(&mut self, id: ClientId, requests: &[Pending], all_args: &[&[u8]]) {
         if requests.len() > 1 {
-            let db = self.clients[id].db;
-            let keys = || requests.iter().filter_map(|request| request.located.as_ref());
-            keys().for_each(|(_, located)| self.keyspace.prefetch_bucket(db, located));
-            keys().for_each(|(_, located)| self.keyspace.prefetch_entry(db, located));
+            let (db, mut args_start) = (self.clients[id].db, 0);
+            self.keyspace.prefetch(requests.iter().filter_map(|request| {
+                let args = &all_args[std::mem::replace(&mut args_start, request.args_end)..request.args_end];
+                wanted_by(&self.keyspace, db, request.command?, args, request.located.map(|(_, located)| located))
+            }));
         }
         // Each command's time runs from the end of the one before it.
         self.time.refresh(&*self.host.clock);

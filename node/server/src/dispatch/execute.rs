@@ -25,6 +25,7 @@ impl Server {
     pub(crate) fn execute(&mut self, request: &mut Request) -> Step {
         self.time.catch_up();
         self.clients[request.client].last_command = Some(request.command.id);
+        let evicted_keys = self.keyspace.stats().evicted_keys;
         match self.admit(request) {
             Ok(()) => {}
             Err(Refusal::Postpone) => return Step::Postponed,
@@ -38,8 +39,8 @@ impl Server {
             self.enqueue(request);
             return Step::Done;
         }
-        if self.config.maxmemory != 0 {
-            // Keys were evicted before the command ran, so their invalidations come before its reply.
+        if self.keyspace.stats().evicted_keys != evicted_keys {
+            // They left before the command ran, so their invalidations come before its reply.
             let client = &mut self.clients[request.client];
             if matches!(client.kind, Kind::Normal) && !client.is(ClientFlags::MUTED) {
                 client.output.append_to(request.reply);

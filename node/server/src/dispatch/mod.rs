@@ -5,10 +5,12 @@ mod admit;
 mod batch;
 mod changes;
 mod execute;
+mod prefetch;
 
 pub use admit::Refusal;
 pub use batch::Spare;
 pub use execute::Step;
+pub use prefetch::SHORT_INPUT_BYTES;
 use slotwise_commands::args::Options;
 use slotwise_commands::{KeyFlags, Outcome};
 use slotwise_resp::Reply;

@@ -68,3 +68,10 @@ pub struct AllocatorUsage {
     pub active_bytes: u64,
     pub resident_bytes: u64,
 }
+
+impl AllocatorUsage {
+    /// The free room in pages that are in use.
+    pub fn waste_bytes(&self) -> u64 {
+        self.active_bytes.saturating_sub(self.allocated_bytes)
+    }
+}

@@ -17,9 +17,15 @@ pub struct Gauge {
     unexplained_bytes: Cell<i64>,
     measured_at: Cell<Moment>,
     peak_bytes: Cell<u64>,
+    heap: Cell<AllocatorUsage>,
 }
 
 impl Gauge {
+    /// The global allocator alone, at the last measurement.
+    pub fn heap(&self) -> AllocatorUsage {
+        self.heap.get()
+    }
+
     pub fn reset_peak(&self) {
         self.peak_bytes.set(0);
     }
@@ -40,6 +46,7 @@ pub fn measure(server: &Server) -> Measurement {
     // Read first: if the other thread frees some meanwhile, the error is on the side of evicting too little.
     let leaving_bytes = server.memory.freeing.pending_bytes() + server.keyspace.garbage_bytes() as u64;
     let mut allocator = server.host.process.allocator_usage();
+    gauge.heap.set(allocator);
     allocator.allocated_bytes += keyspace.paged_bytes as u64;
     allocator.active_bytes += keyspace.page_bytes as u64;
     allocator.resident_bytes += keyspace.page_bytes as u64;

@@ -7,9 +7,9 @@ use slotwise_config::MaxmemoryPolicy;
 use slotwise_store::{Candidates, Rank};
 
 use super::gauge;
-use crate::Server;
 use crate::dispatch::{Origin, Request};
 use crate::time::Moment;
+use crate::{ClientId, Server};
 
 const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 
@@ -76,6 +76,18 @@ fn admit_under_limit(server: &mut Server, request: &Request, flags: Flags) -> Ou
     };
     let is_refused = server.memory.limit.state == State::Exhausted && (flags.contains(Flags::DENYOOM) || is_queued());
     if is_refused { Err(OUT_OF_MEMORY) } else { Ok(()) }
+}
+
+/// After a flush. Evictions fill the buffers of trackers and subscribers: if those stayed big, that would call for more
+/// evictions, without end.
+#[inline]
+pub fn reclaim_push_buffer(server: &mut Server, id: ClientId) {
+    let client = &server.clients[id];
+    let gets_pushes = client.tracker.is_some() || !client.subscriptions.is_empty();
+    if gets_pushes && client.output.unsent_bytes() == 0 && is_over_limit(server) {
+        server.clients[id].output.shrink();
+        server.account_memory(id, 0);
+    }
 }
 
 /// After a change of settings. Eviction waits for the turn's end, as this may be the middle of a transaction.

@@ -6,11 +6,12 @@ mod digest;
 mod freeing;
 mod gauge;
 mod limit;
+mod repacking;
 mod report;
 mod upkeep;
 
 pub use freeing::free_flushed;
-pub use limit::admit;
+pub use limit::{admit, reclaim_push_buffer};
 use slotwise_config::Config;
 use slotwise_store::{Keyspace, Layout, UsageTracking};
 

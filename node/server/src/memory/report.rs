@@ -122,7 +122,7 @@ fn describe_memory(server: &Server, info: &mut Info) {
     info.field("mem_aof_buffer", server.persistence.aof_buffer_bytes());
     info.field("mem_keyspace_tables", keyspace.table_bytes);
     info.field("mem_allocator", &identity.allocator);
-    info.flag("active_defrag_running", server.keyspace.is_compacting());
+    info.flag("active_defrag_running", server.keyspace.is_compacting() || server.memory.upkeep.repacking.is_running());
     info.field("lazyfree_pending_objects", server.memory.freeing.pending_objects());
     info.field("lazyfreed_objects", server.memory.freeing.freed_objects());
 }

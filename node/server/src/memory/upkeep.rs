@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use slotwise_store::Keyspace;
 
+use super::repacking::{self, Repacking};
 use crate::Server;
 use crate::time::Moment;
 
@@ -28,6 +29,7 @@ pub struct Chore {
 pub struct Upkeep {
     pub expiry: Chore,
     pub compaction: Chore,
+    pub repacking: Repacking,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub leaves_expired_keys: bool,
     /// A moving average of the share of expired keys among those examined.
@@ -97,5 +99,5 @@ fn expire(server: &mut Server) -> bool {
 }
 
 fn compact(server: &mut Server) -> bool {
-    !server.persistence.is_loading() && server.keyspace.compact(COMPACTION_SLICE)
+    !server.persistence.is_loading() && (server.keyspace.compact(COMPACTION_SLICE) || repacking::run_slice(server))
 }

@@ -3,10 +3,12 @@
 mod element;
 mod packed;
 mod page;
+mod probe;
 mod table;
 
 pub(crate) use element::Element;
 pub(crate) use packed::{Packed, Pairs, Strings};
+pub(crate) use probe::{ElementProbe, Interior};
 pub(crate) use table::{Records, Table};
 
 /// The two reference counts in front of everything that an `Arc` holds.

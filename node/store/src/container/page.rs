@@ -1,6 +1,7 @@
 //! One page of a [`Table`](super::Table): up to 256 records, and the unit that is copied on write.
 
 use super::{ARC_HEADER_BYTES, Element, block_size, capacity_bytes, clone_with_capacity};
+use crate::dict::prefetch_bytes;
 
 pub(super) const MAX_RECORDS: usize = 256;
 /// No page has more slots: a slot is added past the last home only for a record that needs it.
@@ -125,6 +126,21 @@ impl Page {
     pub fn seek(&self, tag: Tag) -> usize {
         let home = self.home(tag);
         home + self.slots[home..].iter().take_while(|slot| **slot < Slot::new(tag, 0)).count()
+    }
+
+    #[inline]
+    pub fn prefetch_slots(&self, tag: Tag) {
+        prefetch_bytes(&self.slots[self.home(tag)..], 32);
+    }
+
+    /// The first record with this tag, or else the place of a new one.
+    #[inline]
+    pub fn prefetch_record(&self, tag: Tag) {
+        let slot = self.slots.get(self.seek(tag)).filter(|slot| slot.tag() == tag);
+        prefetch_bytes(
+            slot.and_then(|slot| self.arena.get(slot.place()..)).unwrap_or(&self.arena[self.arena.len()..]),
+            48,
+        );
     }
 
     /// The index of the key's slot, and its value.

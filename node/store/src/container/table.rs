@@ -51,7 +51,7 @@ fn prefix(hash: u64, depth: u8) -> usize {
 }
 
 #[inline]
-fn tag(hash: u64, depth: u8) -> Tag {
+pub(super) fn tag(hash: u64, depth: u8) -> Tag {
     prefix(hash, depth + Tag::BITS as u8) as Tag
 }
 
@@ -94,6 +94,13 @@ impl Table {
     #[inline]
     fn page_of(&self, hash: u64) -> usize {
         self.directory[prefix(hash, self.depth)] as usize
+    }
+
+    /// The page that would hold a key, and the key's hash.
+    #[inline]
+    pub(super) fn page_for(&self, key: &[u8]) -> (&Page, u64) {
+        let hash = self.hash(key);
+        (&self.pages[self.page_of(hash)], hash)
     }
 
     #[inline]

@@ -7,6 +7,7 @@ mod bucket;
 mod chunk;
 mod entry;
 mod hasher;
+mod probe;
 mod segment;
 mod slab;
 mod sweep;
@@ -18,10 +19,12 @@ use std::mem;
 use fastrand::Rng;
 use slotwise_resp::Slot;
 
+pub(crate) use self::chunk::prefetch_bytes;
 pub(crate) use self::entry::{Content, Entry};
 pub(crate) use self::hasher::Cursor;
 use self::hasher::KeyHasher;
 pub use self::hasher::Located;
+pub(crate) use self::probe::{Probe, Probed};
 use self::segment::{Segment, Spot};
 use self::slab::Slab;
 use self::sweep::ExpirySweep;
@@ -161,27 +164,6 @@ impl Dict {
     #[inline]
     pub fn has_located(&self, located: &Located) -> bool {
         located.seed == self.hasher.seed
-    }
-
-    #[inline]
-    pub fn prefetch_table(&self, located: &Located) {
-        if let Some(table) = self.tables.get(located.slot.index()) {
-            chunk::prefetch(table);
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_bucket(&self, located: &Located) {
-        if let Some(table) = self.tables.get(located.slot.index()) {
-            table.segment_for(located.hash).1.prefetch_bucket(located.hash);
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, located: &Located) {
-        if let Some(table) = self.tables.get(located.slot.index()) {
-            table.segment_for(located.hash).1.prefetch_entry(located.hash);
-        }
     }
 
     #[inline]

@@ -6,7 +6,6 @@
 use std::mem;
 
 use super::bucket::{Bucket, Buckets, LANES};
-use super::chunk::prefetch;
 use super::entry::Entry;
 use super::slab::Slab;
 use crate::Candidates;
@@ -34,7 +33,7 @@ pub(super) struct Segment {
 }
 
 #[inline]
-fn tag_of(hash: u64) -> u8 {
+pub(super) fn tag_of(hash: u64) -> u8 {
     (hash as u8).max(1)
 }
 
@@ -79,28 +78,18 @@ impl Segment {
     }
 
     #[inline]
-    fn home(&self, position: u16) -> usize {
+    pub fn home(&self, position: u16) -> usize {
         (usize::from(position) * self.buckets.len()) >> 16
     }
 
     #[inline]
-    fn after(&self, bucket: usize) -> usize {
+    pub fn after(&self, bucket: usize) -> usize {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
     #[inline]
-    pub fn prefetch_bucket(&self, hash: u64) {
-        prefetch(self.buckets.as_ptr().wrapping_add(self.home(self.position_of(hash))));
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64) {
-        let home = self.home(self.position_of(hash));
-        let Some(bucket) = self.buckets.get(home) else { return };
-        match bucket.lanes_tagged(tag_of(hash)).next().and_then(|lane| bucket.get(lane)) {
-            Some(entry) => entry.prefetch(),
-            None => prefetch(&self.buckets[self.after(home)]),
-        }
+    pub fn bucket(&self, index: usize) -> Option<&Bucket> {
+        self.buckets.get(index)
     }
 
     #[inline]
@@ -241,9 +230,13 @@ impl Segment {
         end
     }
 
+    pub fn entries_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.buckets.iter_mut().flat_map(Bucket::entries_mut)
+    }
+
     /// Moves whatever lies in pages that are being evacuated.
     pub fn evacuate(&mut self, slab: &mut Slab) {
         self.buckets.evacuate(slab);
-        self.buckets.iter_mut().flat_map(Bucket::entries_mut).for_each(|entry| entry.evacuate(slab));
+        self.entries_mut().for_each(|entry| entry.evacuate(slab));
     }
 }

@@ -1,13 +1,17 @@
-//! Passes over a dictionary's segments, made in slices: one finds expired keys, and one empties sparse pages.
+//! Passes over a dictionary's segments, made in slices: to find expired keys, to empty sparse pages, and to
+//! repack small collections.
 
 use super::{Cursor, Dict, Entry};
-use crate::Candidates;
+use crate::{Candidates, Value};
 
 /// Skipping this many segments counts as much as reading one entry.
 const SEGMENTS_AN_ENTRY: usize = 8;
 
 /// Returning a page to the system counts as much as this many entries.
 const ENTRIES_A_PAGE: usize = 256;
+
+/// Copying this much of a value counts as much as reading one entry.
+const COPIED_BYTES_AN_ENTRY: usize = 256;
 
 pub(super) struct ExpirySweep {
     cursor: Cursor,
@@ -97,5 +101,24 @@ impl Dict {
         }
         self.compaction = Some(cursor);
         true
+    }
+
+    /// Gives the small collections from `cursor` on new buffers, and returns the cursor to go on from.
+    pub fn repack(&mut self, mut cursor: Cursor, effort: usize) -> Option<Cursor> {
+        // They are freed at the end, or each copy would take the place of the last original.
+        let mut originals: Vec<Value> = Vec::new();
+        let mut done = 0;
+        while done < effort {
+            let start = self.skip_empty(cursor).filter(|_| self.heap_bytes > 0)?;
+            let (segment, end) = self.tables.at_mut(start.table()).segment_and_end(start.hash());
+            segment.entries().for_each(Entry::prefetch);
+            for original in segment.entries_mut().filter_map(|entry| entry.value_mut()?.repack()) {
+                done += original.as_ref().heap_bytes() / COPIED_BYTES_AN_ENTRY;
+                originals.push(original);
+            }
+            done += 1 + segment.len();
+            cursor = start.advanced_to(end);
+        }
+        Some(cursor)
     }
 }

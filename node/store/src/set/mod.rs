@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use slotwise_resp::number::parse_i64;
 
-use crate::container::{Packed, Records, Strings, Table};
+use crate::container::{Interior, Packed, Records, Strings, Table};
 use crate::packing::Packing;
 
 #[derive(Clone)]
@@ -65,6 +65,14 @@ impl Set {
 
     pub fn is_packed(&self) -> bool {
         matches!(self.0, Form::Packed(_))
+    }
+
+    #[inline]
+    pub(crate) fn interior(&self) -> Interior<'_> {
+        match &self.0 {
+            Form::Packed(packed) => Interior::Packed(packed),
+            Form::Table(table) => Interior::Table(table),
+        }
     }
 
     pub fn contains(&self, member: &[u8]) -> bool {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use self::tree::{Entry, Tree};
-use crate::container::{Element, Packed, Pairs, Table};
+use crate::container::{Element, Interior, Packed, Pairs, Table};
 use crate::packing::Packing;
 
 #[derive(Clone)]
@@ -96,6 +96,14 @@ impl SortedSet {
 
     pub fn is_packed(&self) -> bool {
         matches!(self.0, Form::Packed(_))
+    }
+
+    #[inline]
+    pub(crate) fn interior(&self) -> Interior<'_> {
+        match &self.0 {
+            Form::Packed(packed) => Interior::Packed(packed),
+            Form::Indexed(indexed) => Interior::Table(&indexed.scores),
+        }
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {

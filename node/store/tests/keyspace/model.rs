@@ -121,6 +121,7 @@ impl World {
     pub fn upkeep(&mut self) {
         self.keyspace.expire_some(self.now, 200);
         self.keyspace.compact(500);
+        self.keyspace.repack(200);
         let candidates = if self.rng.bool() { Candidates::AllKeys } else { Candidates::Expiring };
         let rank = self.rng.choice([Rank::LeastUsed, Rank::SoonestToExpire, Rank::Random]).unwrap();
         self.keyspace.evict_one(candidates, rank, 5, self.now);
