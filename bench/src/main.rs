@@ -5,15 +5,15 @@ mod report;
 mod rows;
 mod subject;
 
-use std::fs;
 use std::path::PathBuf;
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use slotwise_testkit::{Peer, Program};
 
-use crate::report::Comparison;
-use crate::rows::Row;
+use crate::report::{Comparison, Figure};
+use crate::rows::{Manner, Row};
 use crate::subject::Subject;
 
 const PEERS: [Peer; 3] = [Peer::Redis72, Peer::Redis8, Peer::Valkey9];
@@ -35,7 +35,7 @@ struct Options {
     /// Connections in the cpu rows
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
-    /// Also draws the results in this SVG file
+    /// Also draws the headline figures in this SVG file
     #[arg(long)]
     chart: Option<PathBuf>,
 }
@@ -50,7 +50,7 @@ fn main() -> Result<()> {
     let subjects: Vec<_> = [Program::from(options.node.as_path())]
         .into_iter()
         .chain(peers)
-        .map(|program| Subject { program, scale: options.scale, connections: options.connections })
+        .map(|program| Subject::new(program, options.scale, options.connections))
         .collect();
     let names: Vec<_> = subjects.iter().map(|subject| subject.program.name()).collect();
 
@@ -72,11 +72,7 @@ fn main() -> Result<()> {
 fn compare(row: &Row, subjects: &[Subject], rounds: u16) -> Result<Vec<Comparison>> {
     let mut comparisons: Vec<Comparison> = Vec::new();
     for round in 0..usize::from(rounds.min(row.most_rounds)) {
-        // Each round starts with another server, so that none always follows the same one.
-        for index in (0..subjects.len()).map(|turn| (turn + round) % subjects.len()) {
-            let subject = &subjects[index];
-            let figures =
-                (row.measure)(subject).with_context(|| format!("{} on {}", row.name, subject.program.name()))?;
+        for (index, figures) in run_round(row, subjects, round)? {
             for (position, figure) in figures.into_iter().enumerate() {
                 if position == comparisons.len() {
                     comparisons.push(Comparison::new(&figure, subjects.len()));
@@ -86,4 +82,22 @@ fn compare(row: &Row, subjects: &[Subject], rounds: u16) -> Result<Vec<Compariso
         }
     }
     Ok(comparisons)
+}
+
+/// The figures of each subject, with its index.
+fn run_round(row: &Row, subjects: &[Subject], round: usize) -> Result<Vec<(usize, Vec<Figure>)>> {
+    let measure = |index: usize| -> Result<_> {
+        let (subject, name) = (&subjects[index], subjects[index].program.name());
+        Ok((index, (row.measure)(subject).with_context(|| format!("{} on {name}", row.name))?))
+    };
+    // Each round starts with another server, so that none always follows the same one.
+    let order = (0..subjects.len()).map(|turn| (turn + round) % subjects.len());
+    match row.manner {
+        Manner::InTurns => order.map(measure).collect(),
+        Manner::OursAlone => Ok(vec![measure(0)?]),
+        Manner::Together => thread::scope(|scope| {
+            let threads: Vec<_> = order.map(|index| scope.spawn(move || measure(index))).collect();
+            threads.into_iter().map(subject::join).collect()
+        }),
+    }
 }

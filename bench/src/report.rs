@@ -12,15 +12,21 @@ pub struct Figure {
     pub label: String,
     pub better: Better,
     pub value: f64,
+    /// Its title in the chart, if it belongs there.
+    pub headline: Option<&'static str>,
 }
 
 impl Figure {
     pub fn gain(label: impl Into<String>, value: f64) -> Figure {
-        Figure { label: label.into(), better: Better::Higher, value }
+        Figure { label: label.into(), better: Better::Higher, value, headline: None }
     }
 
     pub fn cost(label: impl Into<String>, value: f64) -> Figure {
-        Figure { label: label.into(), better: Better::Lower, value }
+        Figure { label: label.into(), better: Better::Lower, value, headline: None }
+    }
+
+    pub fn charted(self, headline: impl Into<Option<&'static str>>) -> Figure {
+        Figure { headline: headline.into(), ..self }
     }
 }
 
@@ -29,7 +35,8 @@ impl Figure {
 pub struct Comparison {
     pub label: String,
     pub better: Better,
-    /// By server, ours first.
+    pub headline: Option<&'static str>,
+    /// By server, ours first. A server that has no such figure has no samples.
     pub samples: Vec<Vec<f64>>,
 }
 
@@ -41,7 +48,8 @@ pub fn heading(servers: &[&str]) -> String {
 
 impl Comparison {
     pub fn new(figure: &Figure, servers: usize) -> Comparison {
-        Comparison { label: figure.label.clone(), better: figure.better, samples: vec![Vec::new(); servers] }
+        let Figure { better, headline, .. } = *figure;
+        Comparison { label: figure.label.clone(), better, headline, samples: vec![Vec::new(); servers] }
     }
 
     pub fn medians(&self) -> Vec<f64> {
@@ -58,7 +66,11 @@ impl Comparison {
     }
 }
 
-fn median(samples: &[f64]) -> f64 {
+/// Of no samples, NaN: `min` and `max` pass over that.
+pub fn median(samples: &[f64]) -> f64 {
+    if samples.is_empty() {
+        return f64::NAN;
+    }
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);
     sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
@@ -66,7 +78,7 @@ fn median(samples: &[f64]) -> f64 {
 
 fn cell(samples: &[f64]) -> String {
     let middle = median(samples);
-    if samples.len() == 1 || middle == 0.0 {
+    if samples.len() <= 1 || middle == 0.0 {
         return number(middle);
     }
     let [low, high] = [f64::min, f64::max].map(|pick| samples.iter().copied().fold(middle, pick));
@@ -74,6 +86,9 @@ fn cell(samples: &[f64]) -> String {
 }
 
 pub fn number(value: f64) -> String {
+    if value.is_nan() {
+        return "-".into();
+    }
     let decimals = [100.0, 10.0].iter().filter(|&&step| value < step).count();
     format!("{value:.decimals$}")
 }
@@ -85,9 +100,11 @@ mod tests {
     #[test]
     fn a_line_shows_medians_spread_and_the_ratio_to_the_peer_that_did_best() {
         let samples = vec![vec![220.0, 180.0, 200.0], vec![50.0], vec![90.0, 110.0]];
-        let mut comparison = Comparison { label: "figure".into(), better: Better::Higher, samples };
+        let mut comparison = Comparison { label: "figure".into(), better: Better::Higher, headline: None, samples };
         assert_eq!(comparison.table_line("row"), "| row | figure | 200 ±10% | 50.0 | 100 ±10% | 4.00× | 2.00× |");
         comparison.better = Better::Lower;
         assert!(comparison.table_line("row").ends_with("| 4.00× | 4.00× |"));
+        comparison.samples[1].clear();
+        assert!(comparison.table_line("row").ends_with("| - | 100 ±10% | - | 2.00× |"));
     }
 }

@@ -1,8 +1,10 @@
 //! A server under measurement: starting it, loading it, and reading its cost from the kernel.
 
 use std::fs;
+use std::path::Path;
 use std::process::{Command, Stdio};
-use std::thread::sleep;
+use std::sync::{Mutex, OnceLock};
+use std::thread::{ScopedJoinHandle, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,6 +14,8 @@ use slotwise_testkit::{Client, Cluster, Info, Peer, Process, Program, Server};
 pub const MILLION: u64 = 1_000_000;
 /// valkey-benchmark makes this 16 bytes.
 pub const KEY: &str = "key:__rand_int__";
+pub const GET: &str = "GET key:__rand_int__";
+pub const SET: &str = "-d 32 SET key:__rand_int__ __data__";
 
 /// The unit of the times in `/proc`, which Linux fixes.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -21,16 +25,38 @@ pub struct Subject {
     pub program: Program,
     pub scale: f64,
     pub connections: u16,
+    /// Redis serves no slot in its first two seconds, so the next node is started while the others have their turns.
+    next_node: Mutex<Option<Server>>,
+    with_strings: OnceLock<Cluster>,
 }
 
 impl Subject {
+    pub fn new(program: Program, scale: f64, connections: u16) -> Subject {
+        Subject { program, scale, connections, next_node: Mutex::default(), with_strings: OnceLock::new() }
+    }
+
     pub fn scaled(&self, count: u64) -> u64 {
         ((count as f64 * self.scale) as u64).max(1)
     }
 
     /// A cluster of one node, which owns every slot.
     pub fn start(&self, directives: &str) -> Cluster {
-        Cluster::start(&self.program, 1, 0, directives)
+        let new_node = || Cluster::new_node(&self.program, directives);
+        let waiting = match directives {
+            "" => self.next_node.lock().expect("a panic ends the run").replace(new_node()),
+            _ => None,
+        };
+        Cluster::form(vec![waiting.unwrap_or_else(new_node)], 1)
+    }
+
+    /// A node with a million strings of 32 bytes, for all the rows that leave it so.
+    pub fn with_strings(&self) -> Result<&Server> {
+        if let Some(cluster) = self.with_strings.get() {
+            return Ok(&cluster[0]);
+        }
+        let cluster = self.start("");
+        fill_strings(&cluster[0], self.scaled(MILLION), 32)?;
+        Ok(&self.with_strings.get_or_init(|| cluster)[0])
     }
 }
 
@@ -39,24 +65,36 @@ pub fn key(number: u64) -> String {
     format!("key:{number:012}")
 }
 
-fn benchmark(server: &Server, line: &str) -> Command {
+fn benchmark(port: u16, line: &str) -> Command {
     let mut command = Command::new(Peer::Valkey9.tool("valkey-benchmark"));
-    command.args(["-p", &server.port().to_string(), "-q"]);
+    command.args(["-p", &port.to_string(), "-q"]);
     let arguments = words::split(line.as_bytes()).expect("a row's quotes are balanced");
     command.args(arguments.iter().map(|word| String::from_utf8_lossy(word).into_owned()));
     command
 }
 
-/// Has valkey-benchmark send `requests` commands, and checks that each was run, succeeded, and found its key.
-pub fn load(server: &Server, requests: u64, line: &str) -> Result<()> {
-    let before = server.info();
-    let output = benchmark(server, &format!("-n {requests} {line}")).output().context("starting valkey-benchmark")?;
+/// Has valkey-benchmark send `requests` commands.
+pub fn send(port: u16, requests: u64, line: &str) -> Result<()> {
+    let output = benchmark(port, &format!("-n {requests} {line}")).output().context("starting valkey-benchmark")?;
     ensure!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(())
+}
+
+/// How many commands the server ran during `work`. Each must have succeeded, and found its key.
+pub fn commands_during(server: &Server, work: impl FnOnce() -> Result<()>) -> Result<u64> {
+    let before = server.info();
+    work()?;
     let after = server.info();
     let grown = |field| (after.int(field) - before.int(field)) as u64;
-    ensure!(grown("total_error_replies") == 0, "`{line}` got {} error replies", grown("total_error_replies"));
-    ensure!(grown("keyspace_misses") == 0, "`{line}` missed {} keys", grown("keyspace_misses"));
-    ensure!(grown("total_commands_processed") >= requests, "not every request of `{line}` was run");
+    ensure!(grown("total_error_replies") == 0, "there were {} error replies", grown("total_error_replies"));
+    ensure!(grown("keyspace_misses") == 0, "{} keys were missed", grown("keyspace_misses"));
+    Ok(grown("total_commands_processed"))
+}
+
+/// Sends `requests` commands, and checks that the server ran them all.
+pub fn load(server: &Server, requests: u64, line: &str) -> Result<()> {
+    let commands = commands_during(server, || send(server.port(), requests, line)).context(format!("`{line}`"))?;
+    ensure!(commands >= requests, "not every request of `{line}` was run");
     Ok(())
 }
 
@@ -80,9 +118,14 @@ pub fn expect_count(server: &Server, request: &str, expected: u64) -> Result<()>
 
 /// Load that goes on until the result is dropped.
 pub fn background_load(server: &Server, line: &str) -> Process {
-    let mut command = benchmark(server, &format!("-n {} {line}", 1000 * MILLION));
+    let mut command = benchmark(server.port(), &format!("-n {} {line}", 1000 * MILLION));
     command.stdout(Stdio::null());
     Process::spawn(command)
+}
+
+/// What a thread gave, or its panic.
+pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// Polls closely enough for the wait to be a measurement.
@@ -112,7 +155,21 @@ pub fn save_in_background(client: &mut Client, mut meanwhile: impl FnMut()) -> R
 pub fn cpu_seconds(pid: u32) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).context("reading the server's CPU time")?;
     let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-    Ok(fields.skip(11).take(4).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+    let children = fields.skip(13).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND;
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))?.map(|task| thread_seconds(&task?.path()));
+    Ok(children + threads.sum::<Result<f64>>()?)
+}
+
+/// The CPU time of the thread that has this folder in `/proc`, which the scheduler counts in nanoseconds.
+pub fn thread_seconds(task: &Path) -> Result<f64> {
+    let schedstat = fs::read_to_string(task.join("schedstat")).context("reading a thread's CPU time")?;
+    Ok(schedstat.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+}
+
+/// After a pause in which a growing table can finish and drop its old half.
+pub fn settled_bytes(server: &Server) -> f64 {
+    sleep(Duration::from_secs(1));
+    resident_bytes(server)
 }
 
 /// Of the server and its forked children, with the pages that they share counted once.

@@ -6,20 +6,20 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use slotwise_testkit::{Value, command};
 
-use super::Row;
+use super::{Manner, Row};
 use crate::report::Figure;
 use crate::subject::{MILLION, Subject, key, resident_bytes};
 
 const VALUE: [u8; 400] = [b'v'; 400];
 const BATCH: u64 = 200;
 /// Every server is asked at the same pace, because recency and frequency are measured against the clock.
-const BATCH_INTERVAL: Duration = Duration::from_millis(2);
+const BATCH_INTERVAL: Duration = Duration::from_millis(4);
 const ZIPF_EXPONENT: f64 = 0.99;
 /// Room for an empty server, when the run is scaled down.
 const MIN_LIMIT_BYTES: u64 = 8 << 20;
 
 pub fn rows() -> Vec<Row> {
-    let row = |name, policy| Row::new(name, move |subject| measure(subject, policy)).once();
+    let row = |name, policy| Row::new(name, move |subject| measure(subject, policy)).once().manner(Manner::Together);
     vec![row("lru", "allkeys-lru"), row("lfu", "allkeys-lfu")]
 }
 
@@ -29,7 +29,7 @@ fn measure(subject: &Subject, policy: &str) -> Result<Vec<Figure>> {
     let cluster = subject.start(&format!("--maxmemory {limit} --maxmemory-policy {policy}"));
     let mut client = cluster[0].client();
     let mut random = fastrand::Rng::with_seed(1);
-    let (batches, start) = (subject.scaled(3 * MILLION / BATCH), Instant::now());
+    let (batches, start) = (subject.scaled(2 * MILLION / BATCH), Instant::now());
     let (mut reads, mut misses) = (0, 0);
 
     for batch in 0..batches {

@@ -1,9 +1,11 @@
 //! What is measured. Each row starts its own servers.
 
+mod bare;
 mod cpu;
 mod eviction;
 mod memory;
 mod persistence;
+mod scaling;
 mod stalls;
 
 use anyhow::{Result, bail};
@@ -11,22 +13,37 @@ use anyhow::{Result, bail};
 use crate::report::Figure;
 use crate::subject::Subject;
 
-type Measure = Box<dyn Fn(&Subject) -> Result<Vec<Figure>>>;
+type Measure = Box<dyn Fn(&Subject) -> Result<Vec<Figure>> + Sync>;
 
 pub struct Row {
     pub name: &'static str,
     pub most_rounds: u16,
+    pub manner: Manner,
     pub measure: Measure,
 }
 
+/// How the servers go through a row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    InTurns,
+    /// All at once, because the row mostly waits.
+    Together,
+    /// The peers have no such figure.
+    OursAlone,
+}
+
 impl Row {
-    fn new(name: &'static str, measure: impl Fn(&Subject) -> Result<Vec<Figure>> + 'static) -> Row {
-        Row { name, most_rounds: u16::MAX, measure: Box::new(measure) }
+    fn new(name: &'static str, measure: impl Fn(&Subject) -> Result<Vec<Figure>> + Sync + 'static) -> Row {
+        Row { name, most_rounds: u16::MAX, manner: Manner::InTurns, measure: Box::new(measure) }
     }
 
-    /// For a figure that does not depend on how busy the machine is.
+    /// For a figure that does not depend on how busy the machine is, or that takes long.
     fn once(self) -> Row {
         Row { most_rounds: 1, ..self }
+    }
+
+    fn manner(self, manner: Manner) -> Row {
+        Row { manner, ..self }
     }
 }
 
@@ -34,10 +51,12 @@ impl Row {
 pub fn select(wanted: &[String]) -> Result<Vec<Row>> {
     let groups = [
         ("cpu", cpu::rows()),
+        ("bare", bare::rows()),
         ("memory", memory::rows()),
         ("persistence", persistence::rows()),
         ("eviction", eviction::rows()),
         ("stalls", stalls::rows()),
+        ("scaling", scaling::rows()),
     ];
     let names = |rows: &[Row]| rows.iter().map(|row| row.name).collect::<Vec<_>>();
     let is_known = |name: &str| groups.iter().any(|(group, rows)| *group == name || names(rows).contains(&name));

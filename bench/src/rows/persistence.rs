@@ -13,7 +13,7 @@ use crate::subject::{
 };
 
 pub fn rows() -> Vec<Row> {
-    vec![Row::new("snapshot", peak_under_overwrites), Row::new("save-load-sync", save_load_and_sync)]
+    vec![Row::new("snapshot", peak_under_overwrites).once(), Row::new("save-load-sync", save_load_and_sync).once()]
 }
 
 fn peak_under_overwrites(subject: &Subject) -> Result<Vec<Figure>> {
@@ -34,7 +34,8 @@ fn peak_under_overwrites(subject: &Subject) -> Result<Vec<Figure>> {
     })?;
     ensure!(writer.exit_status().is_none(), "the writers stopped early");
     Ok(vec![
-        Figure::cost("BGSAVE under overwrites: peak memory over that before", peak / before),
+        Figure::cost("BGSAVE under overwrites: peak memory over that before", peak / before)
+            .charted("Peak memory in BGSAVE under writes, over that before"),
         Figure::cost("BGSAVE under overwrites: seconds", seconds),
     ])
 }
@@ -56,5 +57,9 @@ fn save_load_and_sync(subject: &Subject) -> Result<Vec<Figure>> {
     expect_count(&cluster[replica], "DBSIZE", keys)?;
 
     let figure = |job, seconds| Figure::cost(format!("{job} {} million keys: seconds", keys as f64 / 1e6), seconds);
-    Ok(vec![figure("saving", save), figure("loading", load), figure("fully syncing", sync)])
+    Ok(vec![
+        figure("saving", save),
+        figure("loading", load),
+        figure("fully syncing", sync).charted("Seconds for a full sync of 5 million keys"),
+    ])
 }

@@ -8,12 +8,14 @@ use slotwise_testkit::Server;
 
 use super::Row;
 use crate::report::Figure;
-use crate::subject::{KEY, MILLION, Subject, expect_count, fill, fill_strings, save_in_background, seconds_until};
+use crate::subject::{
+    KEY, MILLION, Subject, expect_count, fill, fill_strings, join, save_in_background, seconds_until,
+};
 
 const PING_INTERVAL: Duration = Duration::from_micros(500);
 
 pub fn rows() -> Vec<Row> {
-    vec![Row::new("stall-size", growth_snapshot_and_flush), Row::new("stall-expiry", mass_expiry)]
+    vec![Row::new("stall-size", growth_snapshot_and_flush).once(), Row::new("stall-expiry", mass_expiry).once()]
 }
 
 fn longest_stall(server: &Server, during: &str, work: impl FnOnce() -> Result<()> + Send) -> Result<Figure> {
@@ -26,7 +28,7 @@ fn longest_stall(server: &Server, during: &str, work: impl FnOnce() -> Result<()
             longest = longest.max(start.elapsed());
             thread::sleep(PING_INTERVAL);
         }
-        worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        join(worker)
     })?;
     Ok(Figure::cost(format!("longest PING {during}: ms"), 1000.0 * longest.as_secs_f64()))
 }
@@ -37,7 +39,8 @@ fn growth_snapshot_and_flush(subject: &Subject) -> Result<Vec<Figure>> {
     let growing = format!("while growing to {} million keys", keys as f64 / 1e6);
     Ok(vec![
         longest_stall(server, &growing, || fill_strings(server, keys, 16))?,
-        longest_stall(server, "in a BGSAVE of them", || save_in_background(&mut server.client(), || ()).map(drop))?,
+        longest_stall(server, "in a BGSAVE of them", || save_in_background(&mut server.client(), || ()).map(drop))?
+            .charted("Longest stall in a BGSAVE of 10 million keys, in ms"),
         longest_stall(server, "in a FLUSHALL ASYNC of them", || {
             server.client().ok("FLUSHALL ASYNC");
             seconds_until("the keys to be freed", || server.info().int("lazyfree_pending_objects") == 0)?;
@@ -49,7 +52,7 @@ fn growth_snapshot_and_flush(subject: &Subject) -> Result<Vec<Figure>> {
 fn mass_expiry(subject: &Subject) -> Result<Vec<Figure>> {
     let (cluster, keys) = (subject.start(""), subject.scaled(MILLION));
     let server = &cluster[0];
-    let moment = SystemTime::now() + Duration::from_secs(2) + Duration::from_secs(5).mul_f64(subject.scale);
+    let moment = SystemTime::now() + Duration::from_secs(2) + Duration::from_secs(2).mul_f64(subject.scale);
     let moment_ms = moment.duration_since(SystemTime::UNIX_EPOCH)?.as_millis();
     fill(server, keys, &format!("-d 16 SET {KEY} __data__ PXAT {moment_ms}"))?;
     expect_count(server, "DBSIZE", keys)?;

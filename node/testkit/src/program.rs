@@ -104,6 +104,10 @@ impl Program {
     pub fn name(&self) -> &'static str {
         self.peer.map_or("slotwise", Peer::name)
     }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
 }
 
 impl From<Peer> for Program {
