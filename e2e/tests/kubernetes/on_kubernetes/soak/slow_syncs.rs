@@ -9,9 +9,9 @@ use slotwise_testkit::until_within;
 use crate::on_kubernetes::rolling::incarnations;
 use crate::on_kubernetes::{KEYS, KUBERNETES, namespace};
 
-/// Replaces a replica with one that takes an hour to load its copy, as if the shard were huge, and gives its name.
+/// Replaces a replica with one that takes minutes to load its copy, as if the shard were huge, and gives its name.
 fn begin_slow_sync(cluster: &Resource) -> String {
-    cluster.patch(&json!({"config": {"key-load-delay": 100_000}}));
+    cluster.patch(&json!({"config": {"key-load-delay": 10_000, "loading-process-events-interval-bytes": 1024}}));
     cluster.wait_ready();
     let replica = cluster.status().replica_of(0);
     let old = cluster.incarnation(&replica);
@@ -21,12 +21,6 @@ fn begin_slow_sync(cluster: &Resource) -> String {
             && cluster.ask(&replica, "info persistence").contains("loading:1")
     });
     replica
-}
-
-/// Returns once the operator has made a pass that saw the spec as it is now.
-fn wait_for_a_pass(cluster: &Resource, generation: u64) {
-    let status = cluster.wait_for("a pass", |status| status.0["observedGeneration"] == generation);
-    assert!(!status.is("Ready") && status.is("Available"), "{status:?}");
 }
 
 #[test]
@@ -63,7 +57,8 @@ fn a_new_image_waits_for_a_replica_that_is_still_syncing() {
         begin_slow_sync(&cluster);
         let before = incarnations(&cluster);
         cluster.patch(&json!({"image": NEXT}));
-        wait_for_a_pass(&cluster, 3);
+        let status = cluster.wait_for("a pass over the new spec", |status| status.0["observedGeneration"] == 3);
+        assert!(!status.is("Ready") && status.is("Available"), "{status:?}");
         let restart = kubectl.try_run("wait --for=delete pods --selector slotwise.dev/shard=0 --timeout=8s");
         assert!(restart.is_err() && incarnations(&cluster) == before, "the roll did not wait");
         cluster.patch(&json!({"config": null}));
