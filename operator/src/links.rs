@@ -2,33 +2,30 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
-use redis::io::tcp::socket2::TcpKeepalive;
-use redis::{AsyncConnectionConfig, IntoConnectionInfo, RedisConnectionInfo, RedisResult};
+use slotwise_access::{Access, multiplex};
 use slotwise_plan::{Command, Error};
 use slotwise_resp::Value;
-
-const PROBE_EVERY: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Default)]
 pub struct Links {
     idle: Rc<RefCell<HashMap<SocketAddr, MultiplexedConnection>>>,
+    ways_in: Rc<RefCell<Vec<Access>>>,
 }
 
 impl Links {
+    /// New connections try these in order, until a node takes the login.
+    pub fn enter_by(&self, ways_in: Vec<Access>) {
+        self.ways_in.replace(ways_in);
+    }
+
     /// A connection is kept only after a clean exchange, so no reply can be taken for that of a later command.
-    pub async fn send(
-        &self,
-        to: SocketAddr,
-        password: Option<&str>,
-        commands: &[Command],
-        timeout: Duration,
-    ) -> Result<Vec<Value>, Error> {
+    pub async fn send(&self, to: SocketAddr, commands: &[Command], timeout: Duration) -> Result<Vec<Value>, Error> {
         let mut pipeline = redis::pipe();
         for command in commands {
             let mut encoded = redis::Cmd::new();
@@ -41,11 +38,12 @@ impl Links {
         let exchange = async {
             let mut connection = match idle {
                 Some(connection) => connection,
-                None => connect(to, password).await?,
+                None => self.connect(to).await?,
             };
-            let replies = connection.send_packed_commands(&pipeline, 0, commands.len()).await?;
+            let replies =
+                connection.send_packed_commands(&pipeline, 0, commands.len()).await.map_err(io::Error::other)?;
             self.idle.borrow_mut().insert(to, connection);
-            RedisResult::Ok(replies.into_iter().map(convert).collect())
+            io::Result::Ok(replies.into_iter().map(convert).collect())
         };
         match tokio::time::timeout(timeout, exchange).await {
             Ok(replies) => replies.map_err(|error| Error(format!("{to}: {error}"))),
@@ -53,25 +51,22 @@ impl Links {
         }
     }
 
+    async fn connect(&self, to: SocketAddr) -> io::Result<MultiplexedConnection> {
+        let (ways_in, mut refusal) = (self.ways_in.borrow().clone(), ErrorKind::PermissionDenied.into());
+        for access in ways_in {
+            match access.connect(to).await {
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => refusal = error,
+                stream => return multiplex(stream?).await,
+            }
+        }
+        Err(refusal)
+    }
+
     /// Closes the connections to addresses that no member has any more.
     pub fn keep_only(&self, addresses: impl Iterator<Item = SocketAddr>) {
         let addresses: Vec<SocketAddr> = addresses.collect();
         self.idle.borrow_mut().retain(|address, _| addresses.contains(address));
     }
-}
-
-async fn connect(to: SocketAddr, password: Option<&str>) -> RedisResult<MultiplexedConnection> {
-    let mut settings = RedisConnectionInfo::default().set_skip_set_lib_name();
-    if let Some(password) = password {
-        settings = settings.set_password(password);
-    }
-    // A long MIGRATE is silent, and so is a lost worker. The kernel's probes tell the two apart within seconds.
-    let probes = TcpKeepalive::new().with_time(PROBE_EVERY).with_interval(PROBE_EVERY).with_retries(3);
-    let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(probes);
-    let info =
-        (to.ip().to_string(), to.port()).into_connection_info()?.set_redis_settings(settings).set_tcp_settings(tcp);
-    let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    redis::Client::open(info)?.get_multiplexed_async_connection_with_config(&config).await
 }
 
 fn convert(value: redis::Value) -> Value {

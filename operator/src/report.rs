@@ -56,6 +56,7 @@ pub fn status(
         formed: last.formed || assessment.unavailable.is_none(),
         default_image: last.default_image.clone(),
         upgrading_from: last.upgrading_from.clone().filter(|_| unready.is_some()),
+        credentials: last.credentials.clone(),
         config: blueprint.config.clone(),
         resetting: if assessment.unready().is_none() { Vec::new() } else { blueprint.resetting.clone() },
     }

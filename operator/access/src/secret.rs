@@ -24,8 +24,8 @@ pub const VOLUME: &str = "access";
 /// Where a pod mounts [`volume`].
 pub const DIRECTORY: &str = "/etc/slotwise-access";
 
-fn keys(user: User) -> [&'static str; 6] {
-    [user.password_key(), User::Default.password_key(), HOST_KEY, CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY]
+fn keys(user: User) -> [&'static str; 5] {
+    [user.password_key(), HOST_KEY, CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY]
 }
 
 /// A pod's volume with what this user needs. It is optional, because a cluster with no TLS lacks some of the keys.

@@ -24,6 +24,8 @@ pub const PINNED_ANNOTATION: &str = "slotwise.dev/pinned";
 pub const PAUSED_ANNOTATION: &str = "slotwise.dev/paused";
 /// A digest of everything about a pod that only a restart can change.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// Changed on a pod to make its kubelet refresh the credentials in its volume.
+pub const REFRESHED_ANNOTATION: &str = "slotwise.dev/refreshed";
 
 pub fn headless_service(cluster: &str) -> String {
     format!("{cluster}-nodes")

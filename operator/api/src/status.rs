@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +45,9 @@ pub struct RedisClusterStatus {
     /// The image before the operator's, until the cluster is ready with the new one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub upgrading_from: Option<String>,
+    /// When the certificate and replaced passwords stop working.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials: Option<CredentialsStatus>,
     /// The last valid `spec.config`, which stays in force while the spec has an invalid one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, String>,
@@ -85,4 +88,15 @@ pub struct Progress {
     /// An estimate for the slots, at the pace so far.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CredentialsStatus {
+    /// When the nodes' certificate expires.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate_expires: Option<Time>,
+    /// When the last of the passwords that have been replaced stops working.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub old_passwords_expire: Option<Time>,
 }

@@ -20,8 +20,8 @@ pub trait Platform {
     /// It never sends them twice: a lost connection is an error.
     async fn send(&self, to: SocketAddr, commands: &[Command], timeout: Duration) -> Result<Vec<Value>, Error>;
 
-    /// What one node must present to another in `MIGRATE`.
-    fn password(&self) -> Option<&str>;
+    /// The user and password that one node must present to another in `MIGRATE`.
+    fn login(&self) -> Option<(&str, &str)>;
 
     /// The time since some fixed moment. It never goes back.
     fn now(&self) -> Duration;

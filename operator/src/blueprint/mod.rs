@@ -16,6 +16,8 @@ use slotwise_plan::{Finding, Goal};
 
 pub use sizing::Sizing;
 
+use crate::credentials::check_directives;
+
 const OUTPUT_LIMITS: &str = "client-output-buffer-limit";
 
 type Settings = BTreeMap<&'static str, Setting>;
@@ -50,11 +52,11 @@ impl Blueprint {
         let rate = rate.map(|rate| rate.amount().context("spec.migration.maxBytesPerSecond must be a quantity"));
 
         // A typing mistake must not stop repairs, so the cluster goes on with the last configuration that was valid.
-        let (chosen, refusal) = match check(&spec.config, sizing) {
+        let (chosen, refusal) = match check(&spec.config, spec, sizing) {
             Ok(chosen) => (chosen, None),
             Err(error) => {
                 let refusal = Finding { reason: "InvalidConfig", message: format!("spec.config: {error}") };
-                (check(&status.config, sizing).unwrap_or_default(), Some(refusal))
+                (check(&status.config, spec, sizing).unwrap_or_default(), Some(refusal))
             }
         };
         let mut settings = defaults(spec, sizing)?;
@@ -105,12 +107,17 @@ fn is_live(directive: &Directive) -> bool {
 }
 
 /// Checks the user's directives as a node would.
-fn check(config: &BTreeMap<String, impl ToString>, sizing: Sizing) -> anyhow::Result<Settings> {
+fn check(
+    config: &BTreeMap<String, impl ToString>,
+    spec: &RedisClusterSpec,
+    sizing: Sizing,
+) -> anyhow::Result<Settings> {
     let mut settings = Settings::new();
     for (name, value) in config {
         if let Some(directive) = Directive::find(name) {
             ensure!(!OWNED_DIRECTIVES.contains(&directive.name), "the operator sets {}", directive.name);
             ensure!(!directive.sensitive, "{name} is a secret, and anyone who may read the resource would see it");
+            check_directives(spec.tls.as_ref(), directive.name, &value.to_string())?;
         }
         let mut setting = Setting::new(name, value.to_string())?;
         // Limits for other classes of client must not put the replicas' back to the node's default.
@@ -142,7 +149,9 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("script-memory-limit", &sizing.script_memory_bytes.to_string()),
     ];
     let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
-    directives.into_iter().map(setting).collect()
+    // No certificate covers a pod's address.
+    let by_name = spec.tls.as_ref().map(|_| ("cluster-preferred-endpoint-type", "hostname"));
+    directives.into_iter().chain(by_name).map(setting).collect()
 }
 
 fn replica_output_limit(sizing: Sizing) -> String {

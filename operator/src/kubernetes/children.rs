@@ -7,7 +7,6 @@ use std::rc::Rc;
 use anyhow::{Context as _, anyhow, ensure};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
 use kube::{Api, ResourceExt};
@@ -17,7 +16,7 @@ use slotwise_api::names;
 use super::Context;
 use super::cache::{self, Object, Store};
 use super::inventory::shard_of;
-use super::objects::{CLUSTER_SECRET_KEY, Objects, PASSWORD_KEY};
+use super::objects::Objects;
 use crate::blueprint::digest;
 use crate::credentials::Credentials;
 
@@ -32,8 +31,6 @@ pub struct Applied(Rc<RefCell<Writes>>);
 struct Writes {
     /// By kind and name: the digest of what was sent, and the version that came back.
     objects: HashMap<(String, String), (String, String)>,
-    /// What the running nodes hold. No other object has the bus's secret, and a new one would split the cluster.
-    credentials: Option<Credentials>,
 }
 
 #[derive(Clone, Copy)]
@@ -46,34 +43,6 @@ pub struct Children<'a> {
 impl Children<'_> {
     pub fn api<K: Child>(self) -> Api<K> {
         Api::namespaced(self.context.client.clone(), &self.objects.namespace)
-    }
-
-    /// The nodes' Secret is the original. Each of the two restores the password of the other if it is deleted.
-    pub async fn credentials(self) -> anyhow::Result<Credentials> {
-        let name = &self.objects.name;
-        let original = self.secret(&names::node_config(name)).await?;
-        let copy = if original.is_none() { self.secret(&names::auth_secret(name)).await? } else { None };
-        let entry =
-            |secret: &Option<Secret>, key| String::from_utf8(secret.as_ref()?.data.as_ref()?.get(key)?.0.clone()).ok();
-        let last = self.applied.0.borrow().credentials.clone();
-        let (password, cluster_secret) = last.map(|last| (last.password, last.cluster_secret)).unzip();
-        let credentials = Credentials::complete(
-            self.objects.resource.spec.auth.enabled,
-            entry(&original, PASSWORD_KEY).or(password.flatten()).or(entry(&copy, PASSWORD_KEY)),
-            entry(&original, CLUSTER_SECRET_KEY).or(cluster_secret),
-        )?;
-        self.applied.0.borrow_mut().credentials = Some(credentials.clone());
-        self.ensure(&self.context.cache.secrets, self.objects.node_secret(&credentials)).await?;
-        Ok(credentials)
-    }
-
-    /// Asks the API server before it says that there is none, since a second password would lock the operator out.
-    async fn secret(self, name: &str) -> anyhow::Result<Option<Secret>> {
-        let cached = cache::get(&self.context.cache.secrets, &self.objects.namespace, name);
-        match cached.filter(|secret| self.check_ownership(&**secret).is_ok()) {
-            Some(secret) => Ok(Some((*secret).clone())),
-            None => self.read(name).await,
-        }
     }
 
     /// Applies everything but the shards' sizes, which are the planner's. One refusal does not stop the rest.
@@ -122,7 +91,7 @@ impl Children<'_> {
         self.write::<StatefulSet>(wanted, content).await
     }
 
-    async fn ensure<K: Child>(self, store: &Store<K>, wanted: Value) -> anyhow::Result<()> {
+    pub async fn ensure<K: Child>(self, store: &Store<K>, wanted: Value) -> anyhow::Result<()> {
         if self.is_current(store, &wanted) {
             return Ok(());
         }
@@ -149,7 +118,7 @@ impl Children<'_> {
     }
 
     /// Reads past the cache, and fails if the name is taken by something that is not this cluster's.
-    async fn read<K: Child>(self, name: &str) -> anyhow::Result<Option<K>> {
+    pub async fn read<K: Child>(self, name: &str) -> anyhow::Result<Option<K>> {
         let object = self.api::<K>().get_opt(name).await.map_err(explain).with_context(|| format!("reading {name}"))?;
         object.as_ref().map(|object| self.check_ownership(object)).transpose()?;
         Ok(object)

@@ -19,6 +19,7 @@ use tracing::{info, warn};
 
 use super::children::{Applied, Children, NamespaceTerminating, explain};
 use super::claims::Expansion;
+use super::keeper::{Keeper, Unborn};
 use super::objects::Objects;
 use super::platform::Kubernetes;
 use super::{Context, images};
@@ -34,6 +35,7 @@ pub struct Controller {
     context: Rc<Context>,
     driver: Driver,
     links: Links,
+    keeper: Keeper,
     applied: Applied,
     expansion: Expansion,
     started: Instant,
@@ -51,6 +53,7 @@ impl Controller {
             context,
             driver: Driver::default(),
             links: Links::default(),
+            keeper: Keeper::default(),
             applied: Applied::default(),
             expansion: Expansion::default(),
             started: Instant::now(),
@@ -91,7 +94,7 @@ impl Controller {
 
         let applied = self.applied.clone();
         let children = Children { context: &context, objects: &objects, applied: &applied };
-        let credentials = children.credentials().await?;
+        let credentials = self.keeper.credentials(children, &self.links).await?;
         // What the API server refuses must not keep the nodes from being repaired.
         let refused = if blueprint.goal.paused { None } else { children.apply(&credentials).await.err() };
         if refused.as_ref().is_some_and(anyhow::Error::is::<NamespaceTerminating>) {
@@ -108,19 +111,22 @@ impl Controller {
         let platform = Kubernetes { children, credentials: &credentials, links: &links, started: self.started };
         let looking = Instant::now();
         let mut pass = self.driver.look(&platform, &blueprint.goal).await?;
-        pass.assessment.progressing = pass.assessment.progressing.take().or(expanding);
+        pass.assessment.progressing =
+            pass.assessment.progressing.take().or(expanding).or(self.keeper.progress(&resource.spec));
         self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 
         // The intent is on record before anything is done.
-        let fault = refused.as_ref().or(self.failures.lasting());
-        let status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
+        let fault = refused.as_ref().or(self.keeper.fault.as_ref()).or(self.failures.lasting());
+        let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
+        status.credentials = credentials.status(&resource.spec);
         self.publish(resource, status).await?;
         for step in pass.steps.iter().filter(|step| !step.is_routine()) {
             self.tell(resource, Severity::Normal, step.reason, &step.message);
         }
 
         let (failures, pause) = self.driver.act(&platform, &pass).await;
+        self.keeper.roll_out(children, &links, &pass.seen.members).await;
         self.metrics.acted(&failures);
         let failures: Vec<Finding> = failures.iter().map(report::failure).collect();
         for failure in failures.iter().filter(|failure| self.news.is_new(&failure.message)) {
@@ -131,7 +137,8 @@ impl Controller {
     }
 
     async fn report_blindness(&mut self, resource: &RedisCluster, error: &anyhow::Error) -> Duration {
-        let fault = Finding { reason: "ReconcileFailed", message: format!("{error:#}") };
+        let reason = error.downcast_ref().map_or("ReconcileFailed", |Unborn(finding)| finding.reason);
+        let fault = Finding { reason, message: format!("{error:#}") };
         if self.news.is_new(&format!("pass: {}", fault.message)) {
             warn!("{}", fault.message);
         }

@@ -9,11 +9,13 @@ mod claims;
 mod controller;
 mod images;
 mod inventory;
+mod keeper;
 mod leader;
 mod objects;
 mod outline;
 mod platform;
 mod pod;
+mod secrets;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;

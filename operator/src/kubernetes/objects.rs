@@ -6,12 +6,8 @@ use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 use slotwise_api::{RedisCluster, Retention, StorageKind, names};
 
-use super::pod::{self, CONFIG_KEY, SECRETS_KEY};
+use super::pod::{self, CONFIG_KEY};
 use crate::blueprint::{Blueprint, digest};
-use crate::credentials::Credentials;
-
-pub const PASSWORD_KEY: &str = "password";
-pub const CLUSTER_SECRET_KEY: &str = "cluster-secret";
 
 pub struct Objects<'a> {
     pub resource: &'a RedisCluster,
@@ -50,7 +46,7 @@ impl<'a> Objects<'a> {
         labels
     }
 
-    fn metadata(&self, name: String, shard: Option<u32>) -> Value {
+    pub fn metadata(&self, name: String, shard: Option<u32>) -> Value {
         json!({"name": name, "labels": self.labels(shard), "ownerReferences": [self.resource.controller_owner_ref(&())]})
     }
 
@@ -83,38 +79,8 @@ impl<'a> Objects<'a> {
     pub fn config_map(&self) -> Value {
         json!({
             "metadata": self.metadata(names::node_config(&self.name), None),
-            "data": {CONFIG_KEY: format!("{}{}", self.blueprint.config_file, pod::config_lines())},
+            "data": {CONFIG_KEY: format!("{}{}", self.blueprint.config_file, pod::config_lines(&self.resource.spec))},
         })
-    }
-
-    /// Apart from the clients' Secret, so that no client is handed the key to the cluster bus.
-    pub fn node_secret(&self, credentials: &Credentials) -> Value {
-        let entries =
-            [(SECRETS_KEY, credentials.config_file()), (CLUSTER_SECRET_KEY, credentials.cluster_secret.clone())];
-        self.secret(names::node_config(&self.name), credentials, entries)
-    }
-
-    pub fn auth_secret(&self, credentials: &Credentials) -> Value {
-        let (host, port) = (format!("{}.{}.svc", self.name, self.namespace), names::CLIENT_PORT);
-        let user = credentials.password.as_ref().map(|password| format!("default:{password}@")).unwrap_or_default();
-        let entries = [("uri", format!("redis://{user}{host}:{port}")), ("host", host), ("port", port.to_string())];
-        self.secret(names::auth_secret(&self.name), credentials, entries)
-    }
-
-    pub fn access_secret(&self, credentials: &Credentials) -> Value {
-        let host = format!("{}.{}.svc", self.name, self.namespace);
-        self.secret(names::access_secret(&self.name), credentials, [(slotwise_access::HOST_KEY, host)])
-    }
-
-    fn secret(
-        &self,
-        name: String,
-        credentials: &Credentials,
-        entries: impl IntoIterator<Item = (&'static str, String)>,
-    ) -> Value {
-        let entries = entries.into_iter().chain(credentials.password.clone().map(|password| (PASSWORD_KEY, password)));
-        let data: BTreeMap<_, _> = entries.map(|(key, text)| (key, k8s_openapi::ByteString(text.into()))).collect();
-        json!({"metadata": self.metadata(name, None), "data": data})
     }
 
     /// One for each shard: a budget for the whole cluster would let both members of one shard go together.

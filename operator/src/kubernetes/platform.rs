@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, EvictParams, ListParams, Patch, PatchParams, Preconditions};
 use serde_json::json;
+use slotwise_access::User;
 use slotwise_api::names;
 use slotwise_plan::{Change, Command, Duty, Error, Inventory, MemberId, Platform};
 use slotwise_resp::Value;
@@ -54,11 +55,11 @@ impl Platform for Kubernetes<'_> {
     }
 
     async fn send(&self, to: SocketAddr, commands: &[Command], timeout: Duration) -> Result<Vec<Value>, Error> {
-        self.links.send(to, self.password(), commands, timeout).await
+        self.links.send(to, commands, timeout).await
     }
 
-    fn password(&self) -> Option<&str> {
-        self.credentials.password.as_deref()
+    fn login(&self) -> Option<(&str, &str)> {
+        self.credentials.login(User::Operator)
     }
 
     fn now(&self) -> Duration {

@@ -1,14 +1,15 @@
 //! The pod of a member. It passes the `restricted` Pod Security level, and needs no shell.
 
 use serde_json::{Value, json};
-use slotwise_api::{Quantity, Resources, Spread, StorageKind, names};
+use slotwise_access::{CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY};
+use slotwise_api::{Quantity, RedisClusterSpec, Resources, Spread, StorageKind, names};
 
 use super::objects::Objects;
 
 pub const CONFIG_KEY: &str = "node.conf";
 pub const SECRETS_KEY: &str = "secrets.conf";
 
-const CONFIG_DIR: &str = "/etc/slotwise";
+pub const CONFIG_DIR: &str = "/etc/slotwise";
 const DATA_DIR: &str = "/data";
 const USER: u32 = 65532;
 
@@ -16,10 +17,11 @@ const WORKER_KEY: &str = "kubernetes.io/hostname";
 const ZONE_KEY: &str = "topology.kubernetes.io/zone";
 
 /// What node.conf says about the pod around it.
-pub fn config_lines() -> String {
+pub fn config_lines(spec: &RedisClusterSpec) -> String {
+    let kind = if spec.tls.is_some() { "port 0\ntls-port" } else { "port" };
     let (port, http_port) = (names::CLIENT_PORT, names::HTTP_PORT);
     format!(
-        "port {port}\nhttp-port {http_port}\nprotected-mode no\ndir {DATA_DIR}\ninclude {CONFIG_DIR}/{SECRETS_KEY}\n"
+        "{kind} {port}\nhttp-port {http_port}\nprotected-mode no\ndir {DATA_DIR}\ninclude {CONFIG_DIR}/{SECRETS_KEY}\n"
     )
 }
 
@@ -33,13 +35,15 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     annotations.insert(names::REVISION_ANNOTATION.to_owned(), objects.revision.clone());
 
     let config = names::node_config(&objects.name);
+    let certificates = spec.tls.iter().flat_map(|_| [CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY]);
+    let secrets: Vec<_> = certificates.chain([SECRETS_KEY]).map(|key| json!({"key": key, "path": key})).collect();
     let mut volumes = vec![json!({
         "name": "config",
         "projected": {
             "defaultMode": 0o440,
             "sources": [
                 {"configMap": {"name": config}},
-                {"secret": {"name": config, "items": [{"key": SECRETS_KEY, "path": SECRETS_KEY}]}},
+                {"secret": {"name": config, "items": secrets}},
             ],
         },
     })];

@@ -4,13 +4,20 @@ use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use serde_json::Value;
-use slotwise_api::{RedisCluster, RedisClusterStatus};
+use slotwise_api::{Auth, RedisCluster, RedisClusterStatus};
 
 use crate::blueprint::Blueprint;
 
 pub fn read(path: &Path) -> anyhow::Result<RedisCluster> {
     let text = std::fs::read_to_string(path).map_err(anyhow::Error::from);
-    text.and_then(|text| parse(&text)).with_context(|| path.display().to_string())
+    text.and_then(|text| parse(&text)).and_then(without_secrets).with_context(|| path.display().to_string())
+}
+
+fn without_secrets(resource: RedisCluster) -> anyhow::Result<RedisCluster> {
+    let spec = &resource.spec;
+    let is_plain = spec.tls.is_none() && spec.auth == Auth { enabled: spec.auth.enabled, ..Auth::default() };
+    ensure!(is_plain, "spec.tls, and all of spec.auth but `enabled`, need Kubernetes and its Secrets");
+    Ok(resource)
 }
 
 fn parse(text: &str) -> anyhow::Result<RedisCluster> {
@@ -72,8 +79,11 @@ mod tests {
     #[test]
     fn every_shipped_example_is_valid() {
         let examples = Path::new(env!("CARGO_MANIFEST_DIR")).join("../manifests/examples");
-        let resources: Vec<_> =
-            examples.read_dir().unwrap().map(|entry| read(&entry.unwrap().path()).unwrap()).collect();
+        let resources: Vec<_> = examples
+            .read_dir()
+            .unwrap()
+            .map(|entry| parse(&std::fs::read_to_string(entry.unwrap().path()).unwrap()).unwrap())
+            .collect();
         assert!(!resources.is_empty());
         for resource in resources {
             assert_eq!(Blueprint::new(&resource, &RedisClusterStatus::default()).unwrap().refusal, None);

@@ -4,19 +4,20 @@ mod manifest;
 mod member;
 mod platform;
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
-use slotwise_api::{RedisCluster, RedisClusterStatus};
+use anyhow::{Context, anyhow, ensure};
+use slotwise_api::{RedisCluster, RedisClusterSpec, RedisClusterStatus};
 use slotwise_plan::{Driver, Finding};
 use tracing::{info, warn};
 
 use crate::blueprint::Blueprint;
-use crate::credentials::Credentials;
+use crate::credentials::{Credentials, Names, Wishes};
 use crate::report::{self, Failures, News};
 use platform::Processes;
 
@@ -54,10 +55,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let lock = File::create(dir.join("operator.lock"))?;
     ensure!(lock.try_lock().is_ok(), "another operator is running in {}", dir.display());
 
-    let credentials = credentials(&dir, resource.spec.auth.enabled)?;
+    let credentials = credentials(&dir, &resource.spec)?;
     let status = fs::read(dir.join("status.json")).ok().and_then(|json| serde_json::from_slice(&json).ok());
     let mut operator = LocalOperator {
-        processes: Processes::new(dir.clone(), kube::ResourceExt::name_any(&resource), binary, credentials),
+        processes: Processes::new(dir.clone(), kube::ResourceExt::name_any(&resource), binary, credentials)?,
         dir,
         manifest: options.manifest,
         resource,
@@ -144,13 +145,23 @@ impl LocalOperator {
     }
 }
 
-fn credentials(dir: &Path, wants_password: bool) -> anyhow::Result<Credentials> {
+/// They are made once, and never change.
+fn credentials(dir: &Path, spec: &RedisClusterSpec) -> anyhow::Result<Credentials> {
     let kept = |name| fs::read_to_string(dir.join(name)).ok();
-    let credentials = Credentials::complete(wants_password, kept("password"), kept("cluster-secret"))?;
-    if let Some(password) = &credentials.password {
+    if let Some(json) = kept("credentials.json") {
+        return serde_json::from_str(&json).map_err(|_| anyhow!("credentials.json in {} is damaged", dir.display()));
+    }
+    let wishes =
+        Wishes { spec, secrets: &BTreeMap::new(), names: &Names::default(), verdicts: &BTreeMap::new(), now: 0 };
+    let credentials = match (kept("password"), kept("cluster-secret")) {
+        (None, None) => Credentials::new(&wishes)?,
+        (password, cluster_secret) => Credentials::recover(&wishes, password, cluster_secret)?,
+    };
+    let credentials = credentials.map_err(|fault| anyhow!(fault.message))?;
+    if let Some(password) = credentials.password() {
         write(&dir.join("password"), password)?;
     }
-    write(&dir.join("cluster-secret"), &credentials.cluster_secret)?;
+    write(&dir.join("credentials.json"), serde_json::to_string(&credentials)?)?;
     Ok(credentials)
 }
 

@@ -7,6 +7,7 @@ use std::process::Child;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
+use slotwise_access::User;
 use slotwise_plan::{Change, Command, Error, Inventory, MemberId, Platform};
 use slotwise_resp::Value;
 
@@ -32,18 +33,20 @@ pub struct Processes {
 }
 
 impl Processes {
-    pub fn new(dir: PathBuf, cluster: String, binary: PathBuf, credentials: Credentials) -> Processes {
-        Processes {
+    pub fn new(dir: PathBuf, cluster: String, binary: PathBuf, credentials: Credentials) -> io::Result<Processes> {
+        let links = Links::default();
+        links.enter_by(credentials.ways_in("")?);
+        Ok(Processes {
             dir,
             cluster,
             binary,
             credentials,
-            links: Links::default(),
+            links,
             revision: String::new(),
             children: Vec::new(),
             started_at: HashMap::new(),
             epoch: Instant::now(),
-        }
+        })
     }
 
     fn member(&self, member: MemberId) -> MemberDir {
@@ -60,7 +63,7 @@ impl Processes {
     pub fn supervise(&mut self, blueprint: &Blueprint, image: Option<&str>) -> anyhow::Result<()> {
         self.children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
         let max_memory = blueprint.sizing.max_memory_bytes;
-        let config = format!("{}{}maxmemory {max_memory}\n", blueprint.config_file, self.credentials.config_file());
+        let config = format!("{}{}maxmemory {max_memory}\n", blueprint.config_file, self.credentials.config_file(""));
         self.revision = digest(format!("{} {image:?} {max_memory} {}", self.binary.display(), blueprint.fixed_config));
 
         let members = self.members()?;
@@ -139,11 +142,11 @@ impl Platform for Processes {
     }
 
     async fn send(&self, to: SocketAddr, commands: &[Command], timeout: Duration) -> Result<Vec<Value>, Error> {
-        self.links.send(to, self.password(), commands, timeout).await
+        self.links.send(to, commands, timeout).await
     }
 
-    fn password(&self) -> Option<&str> {
-        self.credentials.password.as_deref()
+    fn login(&self) -> Option<(&str, &str)> {
+        self.credentials.login(User::Operator)
     }
 
     fn now(&self) -> Duration {

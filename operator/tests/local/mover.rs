@@ -35,7 +35,7 @@ impl Platform for Mortal {
         if sent == commands.len() { Ok(replies) } else { Err(Error::new("killed")) }
     }
 
-    fn password(&self) -> Option<&str> {
+    fn login(&self) -> Option<(&str, &str)> {
         None
     }
 

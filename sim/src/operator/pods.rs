@@ -202,7 +202,7 @@ impl Platform for Pods {
         Ok(replies)
     }
 
-    fn password(&self) -> Option<&str> {
+    fn login(&self) -> Option<(&str, &str)> {
         None
     }
 

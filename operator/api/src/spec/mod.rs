@@ -6,6 +6,7 @@ mod pods;
 mod resources;
 mod slots;
 mod storage;
+mod tls;
 
 use std::collections::BTreeMap;
 
@@ -19,6 +20,7 @@ pub use self::pods::*;
 pub use self::resources::*;
 pub use self::slots::*;
 pub use self::storage::*;
+pub use self::tls::*;
 use crate::{DirectiveValue, RedisClusterStatus, names};
 
 pub const MAX_SHARDS: u32 = 500;
@@ -62,6 +64,10 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "fieldPath": ".rebalance.weights",
     "message": "at least one shard must have a weight above 0",
 }, {
+    "rule": "has(self.tls) == has(oldSelf.tls)",
+    "fieldPath": ".tls",
+    "message": "cannot be added or removed, as that would cut off every client at once",
+}, {
     "rule": "!has(self.image) || self.imagePolicy == 'Keep'",
     "fieldPath": ".imagePolicy",
     "message": "must be Keep while spec.image is set",
@@ -91,6 +97,10 @@ pub struct RedisClusterSpec {
     pub config: BTreeMap<String, DirectiveValue>,
     /// How clients prove who they are.
     pub auth: Auth,
+    /// Encrypts all connections, and refuses plain ones. `tls: {}` has the operator issue the certificates. It can
+    /// only be given when the cluster is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
     /// When a write is acknowledged. Async: before any replica has it.
     pub durability: Durability,
     /// How slots are divided among the shards.
@@ -128,6 +138,7 @@ impl Default for RedisClusterSpec {
             storage: Storage::default(),
             config: BTreeMap::new(),
             auth: Auth::default(),
+            tls: None,
             durability: Durability::Async,
             rebalance: Rebalance::default(),
             migration: Migration::default(),

@@ -105,8 +105,8 @@ impl<P: Platform> Mover<'_, P> {
         let to = self.target.address;
         let mut command =
             Command::new("MIGRATE").arg(to.ip()).arg(to.port()).arg("").arg(0).arg(MIGRATE_IDLE_MS).arg("REPLACE");
-        if let Some(password) = self.platform.password() {
-            command = command.arg("AUTH").arg(password);
+        if let Some((user, password)) = self.platform.login() {
+            command = command.arg("AUTH2").arg(user).arg(password);
         }
         keys.iter().filter_map(Value::as_bytes).fold(command.arg("KEYS"), Command::bytes)
     }

@@ -42,7 +42,7 @@ impl Platform for Pair {
         Ok([info, "cluster_state:ok", &nodes].map(|text| Value::Bulk(text.into())).into())
     }
 
-    fn password(&self) -> Option<&str> {
+    fn login(&self) -> Option<(&str, &str)> {
         None
     }
 
