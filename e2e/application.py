@@ -37,6 +37,7 @@ class Application:
     def __init__(self, host: str, port: int) -> None:
         self._host, self._port = host, port
         self._password = os.environ["REDISCLI_AUTH"]
+        self._tls: dict[str, Any] = {}
         self._history: dict[str, list[Write]] = defaultdict(list)
         self._crashes: list[tuple[float, float]] = []
         self._serials = itertools.count()
@@ -47,6 +48,9 @@ class Application:
 
     def use_password(self, password: str) -> None:
         self._password = password
+
+    def trust(self, authority_in_hex: str) -> None:
+        self._tls = {"ssl": True, "ssl_check_hostname": True, "ssl_ca_data": bytes.fromhex(authority_in_hex).decode()}
 
     def load(self, count: str) -> None:
         self._loaded = int(count)
@@ -125,7 +129,7 @@ class Application:
         }
 
     def _connect(self) -> RedisCluster:
-        return RedisCluster(self._host, self._port, password=self._password, decode_responses=True)
+        return RedisCluster(self._host, self._port, password=self._password, decode_responses=True, **self._tls)
 
     def _missing(self, key: str, value: str | None) -> list[Write] | None:
         """The acknowledged writes that came after the one that gave `value`; None if none gave it."""

@@ -53,7 +53,15 @@ impl Application {
         let mut process = Process::spawn(command);
         let orders = process.child().stdin.take().expect("a pipe was asked for");
         let answers = BufReader::new(process.child().stdout.take().expect("a pipe was asked for"));
-        Application { orders, answers, _process: process }
+        let mut application = Application { orders, answers, _process: process };
+        access.authority.iter().for_each(|authority| application.trust(authority));
+        application
+    }
+
+    /// From now on it connects with TLS, and checks each node's certificate and name.
+    #[track_caller]
+    pub fn trust(&mut self, authority: &str) {
+        self.order(&format!("trust {}", authority.bytes().map(|byte| format!("{byte:02x}")).collect::<String>()))
     }
 
     #[track_caller]

@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::process::Command;
 use std::time::Instant;
 
+use serde::Serialize;
 use serde_json::{Value, json};
 use slotwise_testkit::{Peer, python};
 
-use crate::shell::try_run;
+use crate::shell::{or_fail, try_run};
 use crate::{Kubectl, LONGEST_CHANGE};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,19 +104,45 @@ impl Status {
     }
 }
 
+/// Raw bytes for a port.
+#[derive(Serialize)]
+pub struct Knock<'a> {
+    pub host: &'a str,
+    pub port: u16,
+    pub send: &'a str,
+    /// Makes it TLS, with a check of the server's certificate and name.
+    pub authority: Option<&'a str>,
+    /// A certificate to show, and its key.
+    pub identity: Option<&'a str>,
+}
+
+impl<'a> Knock<'a> {
+    pub fn plain(host: &'a str, port: u16, send: &'a str) -> Knock<'a> {
+        Knock { host, port, send, authority: None, identity: None }
+    }
+}
+
 /// How clients reach a cluster.
 #[derive(Clone, Debug)]
 pub struct Access {
     pub host: String,
     pub port: u16,
     pub password: String,
+    /// In PEM, if the cluster has TLS.
+    pub authority: Option<String>,
     /// Where this machine can't reach the nodes, clients run in the pod `client` of this namespace.
     pub(crate) through: Option<Kubectl>,
 }
 
 impl Access {
     pub fn direct(address: SocketAddr, password: &str) -> Access {
-        Access { host: address.ip().to_string(), port: address.port(), password: password.into(), through: None }
+        Access {
+            host: address.ip().to_string(),
+            port: address.port(),
+            password: password.into(),
+            authority: None,
+            through: None,
+        }
     }
 
     pub(crate) fn python(&self) -> Command {
@@ -125,7 +152,15 @@ impl Access {
     /// Runs the real redis-cli.
     pub fn redis_cli(&self, line: &str) -> Result<String, String> {
         let here = || self.here(Command::new(Peer::Redis72.tool("redis-cli")));
-        try_run(self.in_pod("redis", "redis-cli").unwrap_or_else(here).args(line.split_whitespace()), "")
+        let mut command = self.in_pod("redis", "redis-cli").unwrap_or_else(here);
+        command.args(self.authority.iter().flat_map(|_| ["--tls", "--cacert", "/dev/stdin"]));
+        try_run(command.args(line.split_whitespace()), self.authority.as_deref().unwrap_or_default())
+    }
+
+    /// All that comes back, from where clients run.
+    #[track_caller]
+    pub fn knock(&self, knock: &Knock) -> String {
+        or_fail(try_run(self.python().args(["-c", include_str!("../knock.py")]), &json!(knock).to_string()))
     }
 
     fn here(&self, mut command: Command) -> Command {

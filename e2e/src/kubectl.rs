@@ -43,6 +43,14 @@ impl Kubectl {
         self.run(&format!("get {what} --output name")).lines().map(String::from).collect()
     }
 
+    /// `None` if the Secret lacks this key.
+    #[track_caller]
+    pub fn secret(&self, name: &str, key: &str) -> Option<String> {
+        let template = format!("go-template={{{{with index .data {key:?}}}}}{{{{base64decode .}}}}{{{{end}}}}");
+        let text = or_fail(try_run(self.command(&format!("get secret/{name} --output")).arg(template), ""));
+        Some(text).filter(|text| !text.is_empty())
+    }
+
     pub fn try_apply(&self, manifest: &Value) -> Result<String, String> {
         try_run(&mut self.command("apply --filename -"), &manifest.to_string())
     }

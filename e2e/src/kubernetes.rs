@@ -244,11 +244,17 @@ impl Deployment for Resource<'_> {
     /// All from the Secret, as an application would have it.
     fn access(&self) -> Access {
         let template = ["host", "port", "password"].map(|key| format!("{{{{.data.{key}|base64decode|println}}}}"));
-        let text =
-            self.kubectl.run(&format!("get secret/{}-auth --output go-template={}", self.name, template.concat()));
-        let [host, port, password] = text.lines().collect::<Vec<_>>()[..] else { panic!("the Secret is incomplete") };
+        let template =
+            format!(r#"{}{{{{with index .data "ca.crt"}}}}{{{{base64decode .}}}}{{{{end}}}}"#, template.concat());
+        let mut command =
+            self.kubectl.command(&format!("get secret/{}-auth --output go-template --template", self.name));
+        let text = or_fail(try_run(command.arg(template), ""));
+        let [host, port, password, authority] = text.splitn(4, '\n').collect::<Vec<_>>()[..] else {
+            panic!("the Secret is incomplete")
+        };
+        let authority = (!authority.is_empty()).then(|| authority.to_owned());
         let through = (self.kubernetes.way != Way::Lab).then(|| self.kubectl.clone());
-        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), through }
+        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), authority, through }
     }
 }
 

@@ -13,7 +13,7 @@ mod story;
 mod witness;
 
 pub use application::{Application, Audit, Traffic};
-pub use deployment::{Access, Deployment, Shape, Status};
+pub use deployment::{Access, Deployment, Knock, Shape, Status};
 pub use kubectl::Kubectl;
 pub use kubernetes::{Kubernetes, Namespace, Resource};
 pub use local::LocalProcesses;

@@ -5,6 +5,7 @@ mod faults;
 mod lifecycle;
 mod rolling;
 mod scaling;
+mod security;
 mod soak;
 
 use std::ops::Deref;

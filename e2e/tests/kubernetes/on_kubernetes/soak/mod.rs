@@ -4,5 +4,6 @@ mod autoscaling;
 mod chaos;
 mod repairs;
 mod reshaping;
+mod secrets;
 mod slow_syncs;
 mod workers;
