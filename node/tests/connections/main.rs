@@ -4,6 +4,7 @@ mod blocking;
 mod clients;
 mod limits;
 mod migrate;
+mod monitoring;
 mod process;
 mod protocol;
 mod pubsub;

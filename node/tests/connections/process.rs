@@ -1,5 +1,4 @@
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 
 use slotwise_testkit::{Client, Server, Setup, command, until};
@@ -51,12 +50,8 @@ fn a_unix_socket_serves_and_is_removed_at_shutdown() {
     assert!(!path.exists());
 }
 
-fn get(port: u16, path: &str) -> String {
-    let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    write!(socket, "GET {path} HTTP/1.1\r\nHost: node\r\nConnection: close\r\n\r\n").unwrap();
-    let mut response = String::new();
-    socket.read_to_string(&mut response).unwrap();
-    response.split(' ').nth(1).unwrap().to_owned()
+fn get(port: u16, path: &str) -> u16 {
+    slotwise_testkit::http_get(("127.0.0.1", port), path).0
 }
 
 #[test]
@@ -68,7 +63,7 @@ fn a_replica_is_alive_at_once_and_ready_only_with_a_whole_copy() {
     // Outside a cluster, the port that is set aside for the bus is free.
     let port = replica.bus_port();
     Client::connect(replica.address()).ok(command!["CONFIG", "SET", "http-port", port]);
-    assert_eq!(["/livez", "/readyz", "/other"].map(|path| get(port, path)), ["200", "503", "404"]);
+    assert_eq!(["/livez", "/readyz", "/other"].map(|path| get(port, path)), [200, 503, 404]);
     proxy.heal();
-    until("readiness", || get(port, "/readyz") == "200");
+    until("readiness", || get(port, "/readyz") == 200);
 }

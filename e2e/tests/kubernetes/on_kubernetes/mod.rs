@@ -3,6 +3,8 @@
 mod controls;
 mod faults;
 mod lifecycle;
+mod monitoring;
+mod plugin;
 mod rolling;
 mod scaling;
 mod security;
