@@ -3,6 +3,7 @@
 //! Like the test kit, it panics when something is not as it should be, with a message that says what.
 
 mod application;
+mod bucket;
 mod deployment;
 mod kubectl;
 mod kubernetes;
@@ -15,6 +16,7 @@ mod story;
 mod witness;
 
 pub use application::{Application, Audit, Traffic};
+pub use bucket::Bucket;
 pub use deployment::{Access, Deployment, Knock, Shape, Status};
 pub use kubectl::Kubectl;
 pub use kubernetes::{Kubernetes, Namespace, Resource};

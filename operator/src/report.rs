@@ -53,6 +53,8 @@ pub fn status(
         topology: topology.collect(),
         progress: (progress.slots_to_move + progress.pods_to_restart > 0).then_some(progress),
         incident: assessment.incident.clone(),
+        backup: last.backup.clone(),
+        restore: last.restore.clone(),
         formed: last.formed || assessment.unavailable.is_none(),
         default_image: last.default_image.clone(),
         upgrading_from: last.upgrading_from.clone().filter(|_| unready.is_some()),
@@ -78,9 +80,9 @@ pub fn failure((step, error): &(&Step, Error)) -> Finding {
     Finding { reason: "StepFailed", message: format!("{} failed: {error}", step.message) }
 }
 
-struct Conditions<'a> {
-    last: &'a RedisClusterStatus,
-    generation: Option<i64>,
+pub struct Conditions<'a> {
+    pub last: &'a RedisClusterStatus,
+    pub generation: Option<i64>,
 }
 
 impl Conditions<'_> {
@@ -98,7 +100,7 @@ impl Conditions<'_> {
         }
     }
 
-    fn make(&self, kind: &str, status: &str, reason: &str, message: &str) -> Condition {
+    pub fn make(&self, kind: &str, status: &str, reason: &str, message: &str) -> Condition {
         let since =
             self.last.condition(kind).filter(|last| last.status == status).map(|last| &last.last_transition_time);
         Condition {

@@ -1,4 +1,7 @@
 {{- /* A template and not a file in crds/, which Helm would never upgrade. */ -}}
 {{- if .Values.crds.install }}
-{{ .Files.Get "files/redisclusters.yaml" | replace "\nmetadata:\n" "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n" }}
+{{- range list "redisclusters" "redisbackups" }}
+---
+{{ $.Files.Get (printf "files/%s.yaml" .) | replace "\nmetadata:\n" "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n" }}
+{{- end }}
 {{- end }}

@@ -35,6 +35,9 @@ rules:
   - {apiGroups: [slotwise.dev], resources: [redisclusters], verbs: [list, watch]}
   - {apiGroups: [slotwise.dev], resources: [redisclusters/status], verbs: [patch]}
   - {apiGroups: [slotwise.dev], resources: [redisclusters/finalizers], verbs: [update]}
+  - {apiGroups: [slotwise.dev], resources: [redisbackups], verbs: [list, watch, create, delete]}
+  - {apiGroups: [slotwise.dev], resources: [redisbackups/status, redisbackups/finalizers], verbs: [update]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [get, create, delete]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [services, secrets, configmaps], verbs: [get, list, watch, create, patch]}

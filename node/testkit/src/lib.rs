@@ -24,6 +24,8 @@ mod process;
 mod program;
 mod proxy;
 mod request;
+mod s3;
+pub mod samples;
 mod server;
 mod wait;
 
@@ -38,6 +40,7 @@ pub use process::{Process, Signal};
 pub use program::{Peer, Program, javascript, prometheus_tool, python};
 pub use proxy::Proxy;
 pub use request::{Argument, Request};
+pub use s3::S3Server;
 pub use server::{Server, Setup};
 pub use slotwise_resp::Value;
 pub use wait::{PATIENCE, Progress, until, until_within};

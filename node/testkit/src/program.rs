@@ -88,7 +88,7 @@ fn homes() -> Vec<PathBuf> {
 }
 
 /// Where `scripts/install` puts something: for root, and for anyone else.
-fn cached(path: &str) -> Vec<PathBuf> {
+pub(crate) fn cached(path: &str) -> Vec<PathBuf> {
     let user_cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
     [Some("/var/cache".into()), user_cache].into_iter().flatten().map(|cache| cache.join(path)).collect()
 }

@@ -67,6 +67,11 @@ impl Proxy {
         (Ipv4Addr::LOCALHOST, self.port()).into()
     }
 
+    /// How many it has accepted since it was last cut.
+    pub fn connections(&self) -> usize {
+        self.link.state().sockets.len() / 2
+    }
+
     /// Closes every connection, and each new one, until [`Proxy::heal`].
     pub fn cut(&self) {
         self.link.set(Mode::Cut);

@@ -3,13 +3,12 @@
 mod append_only;
 mod crashes;
 mod damage;
-mod data;
 mod full_disk;
 mod full_sync;
 mod peers;
 mod snapshots;
 
-use slotwise_testkit::{Server, until};
+use slotwise_testkit::{Server, samples as data, until};
 
 const NODE: &str = env!("CARGO_BIN_EXE_slotwise-node");
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";

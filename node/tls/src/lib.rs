@@ -26,7 +26,7 @@ impl Error {
 }
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is the provider that kube links too")]
-fn provider() -> rustls::crypto::CryptoProvider {
+pub fn provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 

@@ -49,8 +49,8 @@ impl User {
             }
             User::Replication => "+ping +replconf +psync",
             User::Backup => {
-                "~* +ping +info +replconf +psync +sync +select +dbsize +restore +function|restore +function|load \
-                 +cluster|info +cluster|nodes +cluster|slots +cluster|shards +cluster|myid"
+                "~* +ping +info +replconf +psync +cluster|nodes +select +restore +function|load +wait +waitaof \
+                 +unlink +pexpireat +set +rpush +sadd +hmset +zadd +xadd +xsetid +xgroup +xclaim"
             }
             User::Sentinel => {
                 "&__sentinel__:hello +ping +info +role +subscribe +publish +multi +exec +slaveof +replicaof +failover \

@@ -38,6 +38,9 @@ pub struct RestoreStatus {
     pub message: String,
     /// A digest of the `spec.restore` that this is about.
     pub source: String,
+    /// The generation of the spec at the last attempt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
     /// How many Jobs have been started for it.
     pub attempts: u32,
     /// When a failed restore is tried again, unless the spec changes sooner.

@@ -6,6 +6,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::{BackupSummary, RestoreStatus};
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RedisClusterStatus {
@@ -13,7 +15,7 @@ pub struct RedisClusterStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// Ready: the spec is reached and every replica is in sync. Available: every slot is served. Progressing: a change
-    /// is under way. Degraded: something is broken, or needs a person.
+    /// is under way. Degraded: something is broken, or needs a person. BackedUp: the last backup is complete.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -35,6 +37,12 @@ pub struct RedisClusterStatus {
     /// Names a loss of data. To accept it, copy it to `spec.recovery.acceptDataLoss`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub incident: Option<String>,
+    /// The last complete backup, and the next one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSummary>,
+    /// How far `spec.restore` has come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreStatus>,
     /// The cluster has served all its slots at least once.
     #[serde(default)]
     pub formed: bool,

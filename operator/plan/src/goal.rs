@@ -11,6 +11,8 @@ pub struct Goal {
     /// Shards that are not listed weigh 1.
     pub weights: BTreeMap<u32, u32>,
     pub migration_paused: bool,
+    /// Names work, such as a backup, that needs slots and members to stay as they are. Repairs go on.
+    pub hold: Option<String>,
     pub max_bytes_per_second: Option<u64>,
     /// The `maxmemory` that a member has once it is up to date.
     pub max_memory_bytes: Option<u64>,

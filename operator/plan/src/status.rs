@@ -30,6 +30,8 @@ pub struct Assessment {
     pub progressing: Option<Finding>,
     /// The name under which the user can accept a loss of data.
     pub incident: Option<String>,
+    /// Every slot has one owner on whom all agree, and none is half moved.
+    pub slots_in_order: bool,
     pub shards: Vec<ShardSummary>,
     pub progress: Progress,
 }
@@ -88,6 +90,7 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
         },
         unavailable,
         incident: loss.map(|loss| loss.incident),
+        slots_in_order: cluster.slots_are_in_order(),
         shards: cluster.shards().into_iter().map(|shard| judge.summary(shard)).collect(),
         progress,
     }
@@ -180,6 +183,9 @@ impl Judge<'_> {
         let members = || cluster.seen.members.iter();
         if let Some(member) = members().find(|member| !cluster.is_sound(member)) {
             return finding("WaitingForMember", format!("waiting, as {}", self.ailment(member)));
+        }
+        if let Some(hold) = self.goal.hold.as_ref().filter(|_| progress != Progress::default()) {
+            return finding("Held", format!("changes wait for {hold}"));
         }
         // Between two batches gossip is always a little behind, which is worth a word only if it stays so.
         let stalled = cluster.disagreement.is_some() && cluster.seen.steady_for >= GOSSIP_PATIENCE;

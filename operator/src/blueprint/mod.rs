@@ -35,6 +35,8 @@ pub struct Blueprint {
     pub resetting: Vec<String>,
     /// Why `spec.config` is not the one in force.
     pub refusal: Option<Finding>,
+    /// The data is not whole yet, so the clients' Service selects no pod.
+    pub withholds_clients: bool,
 }
 
 impl Blueprint {
@@ -78,6 +80,7 @@ impl Blueprint {
             replicas_per_shard: spec.replicas_per_shard,
             weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
             migration_paused: spec.migration.paused,
+            hold: None,
             max_bytes_per_second: rate.transpose()?.filter(|&rate| rate > 0),
             max_memory_bytes: Some(sizing.max_memory_bytes),
             live_config: chosen.keys().chain(&resetting).filter_map(|name| live_value(name)).collect(),
@@ -98,6 +101,7 @@ impl Blueprint {
             config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
             resetting: resetting.into_iter().map(str::to_owned).collect(),
             refusal,
+            withholds_clients: false,
         })
     }
 }

@@ -16,7 +16,7 @@ use kube::runtime::reflector::{self, ObjectRef};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
-use slotwise_api::{RedisCluster, names};
+use slotwise_api::{RedisBackup, RedisCluster, names};
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::warn;
 
@@ -58,6 +58,7 @@ impl<K: Object> Store<K> {
 pub struct Cache {
     /// Guarded, so that one resource which cannot be read does not stop the watch for all.
     clusters: Store<DeserializeGuard<RedisCluster>>,
+    backups: Store<DeserializeGuard<RedisBackup>>,
     pub stateful_sets: Store<StatefulSet>,
     pub pods: Store<Pod>,
     pub claims: Store<PersistentVolumeClaim>,
@@ -82,6 +83,14 @@ impl Cache {
             secrets: watches.children().await?,
             config_maps: watches.children().await?,
             workers: watches.start(Api::all(client.clone()), everything(), trim_worker, |_| None).await?,
+            backups: watches
+                .start(
+                    watches.api::<DeserializeGuard<RedisBackup>>(),
+                    everything(),
+                    |_| {},
+                    |backup| Some(backup.0.as_ref().ok()?.spec.cluster.clone()),
+                )
+                .await?,
             clusters: watches
                 .start(
                     watches.api::<DeserializeGuard<RedisCluster>>(),
@@ -102,6 +111,20 @@ impl Cache {
 
     pub fn count_clusters(&self, test: impl Fn(&RedisCluster) -> bool) -> usize {
         self.clusters.state().iter().filter(|guarded| guarded.0.as_ref().is_ok_and(&test)).count()
+    }
+
+    pub fn backup(&self, namespace: &str, name: &str) -> Option<RedisBackup> {
+        get(&self.backups, namespace, name)?.0.clone().ok()
+    }
+
+    /// Oldest first.
+    pub fn backups_of(&self, namespace: &str, cluster: &str) -> Vec<Arc<RedisBackup>> {
+        let is_its =
+            |it: &RedisBackup| it.spec.cluster == cluster && it.metadata.namespace.as_deref() == Some(namespace);
+        let found = self.backups.state_filter(|guarded| guarded.0.as_ref().is_ok_and(is_its));
+        let mut backups: Vec<_> = found.iter().flat_map(|guarded| guarded.0.clone()).map(Arc::new).collect();
+        backups.sort_by_cached_key(|backup| (backup.creation_timestamp(), backup.name_any()));
+        backups
     }
 }
 

@@ -187,7 +187,7 @@ fn version(object: &impl Object) -> String {
 }
 
 /// In an applied object a null is a value, which would turn an absent CPU limit into one of zero.
-fn drop_nulls(value: &mut Value) {
+pub fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());

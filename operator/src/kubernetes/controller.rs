@@ -20,6 +20,7 @@ use tracing::{info, warn};
 use super::children::{Applied, Children, NamespaceTerminating, explain};
 use super::claims::Expansion;
 use super::keeper::{Keeper, Unborn};
+use super::jobs::Jobs;
 use super::objects::Objects;
 use super::platform::Kubernetes;
 use super::{Context, images};
@@ -45,6 +46,7 @@ pub struct Controller {
     failures: Failures,
     news: News,
     metrics: ClusterMetrics,
+    jobs: Jobs,
 }
 
 impl Controller {
@@ -61,6 +63,7 @@ impl Controller {
             published_at: Instant::now(),
             failures: Failures::default(),
             news: News::default(),
+            jobs: Jobs::default(),
             metrics: ClusterMetrics::new(&resource.namespace().unwrap_or_default(), &resource.name_any()),
         }
     }
@@ -89,7 +92,8 @@ impl Controller {
             self.publish(resource, status).await?;
         }
         let image = resource.spec.image.clone().or(self.status.default_image.clone()).unwrap_or_default();
-        let blueprint = Blueprint::new(resource, &self.status)?;
+        let mut blueprint = Blueprint::new(resource, &self.status)?;
+        self.jobs.before_looking(&context, resource, &self.status, &mut blueprint);
         let objects = Objects::new(resource, &blueprint, &image, &context.options.image_pull_policy);
 
         let applied = self.applied.clone();
@@ -117,10 +121,17 @@ impl Controller {
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 
         // The intent is on record before anything is done.
+        let restore = self.jobs.judge(children, &self.status, &mut pass).await;
         let fault = refused.as_ref().or(self.keeper.fault.as_ref()).or(self.failures.lasting());
         let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
         status.credentials = credentials.status(&resource.spec);
+        status.restore = restore;
+        self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
         self.publish(resource, status).await?;
+        for notice in self.jobs.after_publishing(children).await {
+            let severity = if notice.is_warning { Severity::Warning } else { Severity::Normal };
+            self.tell(resource, severity, notice.reason, &notice.message);
+        }
         for step in pass.steps.iter().filter(|step| !step.is_routine()) {
             self.tell(resource, Severity::Normal, step.reason, &step.message);
         }

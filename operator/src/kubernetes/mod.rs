@@ -10,6 +10,7 @@ mod controller;
 mod images;
 mod inventory;
 mod keeper;
+mod jobs;
 mod leader;
 mod objects;
 mod outline;
@@ -108,6 +109,9 @@ async fn supervise(client: Client, options: Options) -> anyhow::Result<()> {
             },
         };
         let resource = context.cache.cluster(&key);
+        if resource.is_none() {
+            tokio::task::spawn_local(jobs::tend_orphans(context.clone(), key.clone()));
+        }
         let uid = resource.as_ref().and_then(|resource| resource.uid());
         if let Some(task) = tasks.get(&key).filter(|task| task.uid == uid) {
             task.wake.notify_one();

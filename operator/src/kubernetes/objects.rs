@@ -52,7 +52,8 @@ impl<'a> Objects<'a> {
 
     pub fn client_service(&self) -> Value {
         let mut selector = self.selector(None);
-        selector.insert(names::SERVING_LABEL, "true".to_owned());
+        let serving = if self.blueprint.withholds_clients { "restoring" } else { "true" };
+        selector.insert(names::SERVING_LABEL, serving.to_owned());
         json!({
             "metadata": self.metadata(self.name.clone(), None),
             "spec": {"selector": selector, "ports": [service_port("redis", names::CLIENT_PORT, "redis")]},

@@ -33,6 +33,10 @@ fn parse(text: &str) -> anyhow::Result<RedisCluster> {
         "metadata.name must be lowercase letters, digits and hyphens"
     );
     refuse_unknown_fields("spec", &written["spec"], &serde_json::to_value(&resource.spec)?)?;
+    ensure!(
+        resource.spec.backup.is_none() && resource.spec.restore.is_none(),
+        "spec.backup and spec.restore need Kubernetes: here, run `slotwise-operator backup` or `restore` yourself"
+    );
     Blueprint::new(&resource, &RedisClusterStatus::default())?;
     Ok(resource)
 }
@@ -66,6 +70,7 @@ mod tests {
     #[test]
     fn bad_spec_is_refused_by_the_name_of_its_field() {
         for (spec, cause) in [
+            ("{restore: {backup: nightly}}", "spec.restore"),
             ("{shards: 0}", "spec.shards"),
             ("{storage: {sise: 1Gi}}", "spec.storage.sise"),
             ("{resources: {limits: {memory: 1Mi}}}", "spec.resources.limits.memory"),

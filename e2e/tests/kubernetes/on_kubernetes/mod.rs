@@ -1,5 +1,6 @@
 //! `scripts/test` knows the tests that need Kubernetes by this module's name.
 
+mod backups;
 mod controls;
 mod faults;
 mod lifecycle;

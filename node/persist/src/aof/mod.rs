@@ -8,3 +8,4 @@ pub(crate) mod rebuild;
 pub use annotation::Annotation;
 pub use manifest::{BaseFormat, Manifest, ManifestError, Part};
 pub use reader::{AofError, Command, CommandReader, Record};
+pub use rebuild::Rebuilder;

@@ -21,7 +21,7 @@ pub use self::resources::*;
 pub use self::slots::*;
 pub use self::storage::*;
 pub use self::tls::*;
-use crate::{DirectiveValue, RedisClusterStatus, names};
+use crate::{Backup, DirectiveValue, RedisClusterStatus, Restore, names};
 
 pub const MAX_SHARDS: u32 = 500;
 pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
@@ -53,6 +53,14 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
         json_path = ".status.conditions[?(@.type==\"Ready\")].message",
         priority = "1"
     ),
+    validation = Rule::new(
+        "!has(self.spec) || !has(self.spec.restore) || has(oldSelf.spec) && has(oldSelf.spec.restore)"
+    ).message("spec.restore can be set only when the cluster is created"),
+    validation = Rule::new(
+        "!has(self.spec) || !has(self.spec.restore) || !has(oldSelf.spec) || !has(oldSelf.spec.restore) \
+         || self.spec.restore == oldSelf.spec.restore \
+         || !has(oldSelf.status) || !has(oldSelf.status.restore) || oldSelf.status.restore.phase != 'Completed'"
+    ).message("spec.restore cannot be changed once it is completed, only removed"),
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')").message(
         "metadata.name must be at most 40 lowercase letters, digits and hyphens, and start with a letter: \
          Services and pods are named after it"
@@ -111,6 +119,12 @@ pub struct RedisClusterSpec {
     pub placement: Placement,
     /// Additions to every pod.
     pub pod_template: PodTemplate,
+    /// Where backups go, and when they are made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backup>,
+    /// The data that a new cluster starts with. It can be set only when the cluster is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<Restore>,
     /// Consent to a repair that loses data.
     pub recovery: Recovery,
     /// Stops the operator from changing or repairing anything. It still reports, and nodes still fail over.
@@ -144,6 +158,8 @@ impl Default for RedisClusterSpec {
             migration: Migration::default(),
             placement: Placement::default(),
             pod_template: PodTemplate::default(),
+            backup: None,
+            restore: None,
             recovery: Recovery::default(),
             paused: false,
             deletion_protection: false,

@@ -114,14 +114,15 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal) -> Resu
     } else {
         Link::Never
     };
-    let keys = fields.get("db0").and_then(|db| db.strip_prefix("keys=")?.split(',').next()?.parse().ok());
+    let databases = fields.iter().filter(|(name, _)| name.starts_with("db"));
+    let keys = databases.filter_map(|(_, db)| db.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok());
     let config = replies.get(3).and_then(Value::as_slice).unwrap_or_default().chunks_exact(2);
     Ok(NodeState {
         view: View::parse(text(2))?,
         cluster_up: is("cluster_state", "ok"),
         link,
         replication_offset: number("slave_repl_offset").or(number("master_repl_offset")).unwrap_or(0),
-        keys: keys.unwrap_or(0),
+        keys: keys.sum(),
         data_bytes: number("used_memory_dataset").or(number("used_memory")).unwrap_or(0),
         max_memory_bytes: number("maxmemory").unwrap_or(0),
         clients: number("connected_clients").unwrap_or(0).saturating_sub(1),

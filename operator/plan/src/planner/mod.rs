@@ -59,8 +59,11 @@ impl Planner<'_> {
 
     /// Changes to a working cluster, one at a time.
     fn next_change(self) -> Option<Step> {
-        self.promote_on_request()
-            .or_else(|| self.replace_on_request())
+        let requested = self.promote_on_request().or_else(|| self.replace_on_request());
+        if self.goal.hold.is_some() {
+            return requested;
+        }
+        requested
             .or_else(|| self.move_slots())
             .or_else(|| self.retire_shards())
             .or_else(|| self.retire_replicas())

@@ -1,6 +1,7 @@
 //! The slower cases, which only `make soak` runs.
 
 mod autoscaling;
+mod backups;
 mod chaos;
 mod repairs;
 mod reshaping;

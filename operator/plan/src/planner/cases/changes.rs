@@ -23,6 +23,21 @@ fn scaling_moves_the_fewest_slots_and_ends_even() {
 }
 
 #[test]
+fn hold_stops_moves_and_rolls_but_no_repair() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.hold = Some("backup nightly".into());
+    scene.outdate_all();
+    scene.check(&[]);
+    scene.goal.shards = 2;
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("Held"));
+    scene.own("0-0", slots(1, 5461));
+    scene.gossip();
+    assert!(!scene.assess().slots_in_order);
+    assert!(matches!(scene.steps()[..], [Step { action: Action::Assign { .. }, .. }]));
+}
+
+#[test]
 fn emptied_shard_lingers_for_its_clients() {
     let mut scene = Scene::settled(3, 1);
     scene.goal.shards = 2;

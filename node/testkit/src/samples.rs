@@ -1,7 +1,8 @@
 //! Data to save: every type, in each of the encodings that Redis has for it.
 
 use fastrand::Rng;
-use slotwise_testkit::{Client, command};
+
+use crate::{Client, command};
 
 pub const LIBRARY: &str = "#!lua name=kept\nredis.register_function('answer', function() return 42 end)";
 const FAR_FUTURE_MS: i64 = 4_000_000_000_000;

@@ -1,0 +1,119 @@
+//! The subcommands that Jobs run. They need no Kubernetes, so they also serve by hand.
+
+use std::path::PathBuf;
+
+use anyhow::Context as _;
+use slotwise_access::{Access, User};
+use slotwise_jobs::{Bucket, Credentials, Member, Nodes, Outcome, Place, Reason};
+
+#[derive(clap::Subcommand)]
+pub enum Task {
+    /// Write a backup of a cluster to a folder of a bucket
+    Backup {
+        #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
+        cluster: Cluster,
+    },
+    /// Load a backup, or plain RDB files, into a cluster
+    Restore {
+        #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
+        cluster: Cluster,
+        /// A plain RDB file in the folder [default: the files of its manifest]
+        #[arg(long = "file", value_name = "NAME")]
+        files: Vec<String>,
+    },
+    /// Delete the backup in a folder of a bucket
+    Discard {
+        #[command(flatten)]
+        options: Options,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The bucket's name
+    #[arg(long)]
+    bucket: String,
+    /// The folder in it
+    #[arg(long, default_value = "")]
+    prefix: String,
+    /// The storage's URL [default: Amazon's for the region]
+    #[arg(long)]
+    endpoint: Option<String>,
+    /// [default: us-east-1]
+    #[arg(long)]
+    region: Option<String>,
+    /// A folder with the files AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY [default: workload identity]
+    #[arg(long, value_name = "FOLDER")]
+    credentials: Option<PathBuf>,
+    /// Certificates to trust for the endpoint, beside the public ones
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Where to leave the outcome, in JSON
+    #[arg(long, value_name = "FILE")]
+    outcome: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Cluster {
+    /// Once for each member, whatever its role
+    #[arg(long = "member", value_name = "NAME=IP:PORT", required = true)]
+    members: Vec<Member>,
+    /// A folder with the keys of the cluster's Secret NAME-access [default: no password and no TLS]
+    #[arg(long, value_name = "FOLDER")]
+    access: Option<PathBuf>,
+}
+
+pub async fn run(task: Task) -> anyhow::Result<()> {
+    let outcome = tokio::select! {
+        outcome = task.perform() => outcome,
+        () = crate::termination()? => Err(Reason::JobInterrupted.because("it was asked to stop")),
+    };
+    let (Task::Backup { options, .. } | Task::Restore { options, .. } | Task::Discard { options }) = &task;
+    if let Some(path) = &options.outcome {
+        std::fs::write(path, serde_json::to_vec(&outcome)?).with_context(|| format!("writing {}", path.display()))?;
+    }
+    let summary = outcome?;
+    let remark = summary.remark.map(|remark| format!("; {remark}")).unwrap_or_default();
+    tracing::info!("done: {} files with {} keys{remark}", summary.files, summary.keys);
+    Ok(())
+}
+
+impl Task {
+    async fn perform(&self) -> Outcome {
+        match self {
+            Task::Backup { options, cluster } => slotwise_jobs::back_up(&cluster.nodes()?, &options.bucket()?).await,
+            Task::Restore { options, cluster, files } => {
+                slotwise_jobs::restore(&options.bucket()?, files, &cluster.nodes()?).await
+            }
+            Task::Discard { options } => options.bucket()?.discard_backup().await,
+        }
+    }
+}
+
+impl Options {
+    fn bucket(&self) -> Outcome<Bucket> {
+        let credentials =
+            self.credentials.as_deref().map_or_else(Credentials::of_workload, Credentials::from_directory)?;
+        let missing =
+            |_| Reason::CredentialsMissing.because("the Secret that caSecret names does not exist, or has no ca.crt");
+        let authorities = self.ca.as_ref().map(std::fs::read).transpose().map_err(missing)?;
+        let (bucket, prefix) = (self.bucket.clone(), self.prefix.clone());
+        let place = Place { bucket, prefix, endpoint: self.endpoint.clone(), region: self.region.clone() };
+        Bucket::open(place, credentials, authorities.as_deref())
+    }
+}
+
+impl Cluster {
+    fn nodes(&self) -> Outcome<Nodes> {
+        let access = match &self.access {
+            Some(folder) => Access::from_directory(folder, User::Backup)
+                .map_err(|error| Reason::CredentialsMissing.because(format_args!("for the nodes: {error}")))?,
+            None => Access::plain(None),
+        };
+        Ok(Nodes { members: self.members.clone(), access })
+    }
+}

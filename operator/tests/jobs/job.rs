@@ -1,0 +1,99 @@
+//! Runs a subcommand as its pod would, with nothing inherited from this machine's environment.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use slotwise_jobs::{Outcome, Reason, Summary};
+use slotwise_testkit::{Process, S3Server, Server, until};
+use tempfile::TempDir;
+
+pub struct Job {
+    pub command: Command,
+    home: TempDir,
+}
+
+impl Job {
+    pub fn new(task: &str, s3: &S3Server, folder: &str) -> Job {
+        Job::without_keys(task, &s3.endpoint(), folder).keys(S3Server::SECRET_KEY)
+    }
+
+    pub fn without_keys(task: &str, endpoint: &str, folder: &str) -> Job {
+        let (mut command, home) = (Command::new(crate::OPERATOR), TempDir::new().unwrap());
+        command.env_clear().current_dir(home.path()).stderr(fs::File::create(home.path().join("log")).unwrap());
+        command.args([
+            task,
+            "--outcome=outcome",
+            "--bucket",
+            S3Server::BUCKET,
+            "--endpoint",
+            endpoint,
+            "--prefix",
+            folder,
+        ]);
+        Job { command, home }
+    }
+
+    pub fn keys(self, secret_key: &str) -> Job {
+        let job = self.file("AWS_ACCESS_KEY_ID", S3Server::ACCESS_KEY);
+        job.file("AWS_SECRET_ACCESS_KEY", &format!("{secret_key}\n")).arg("--credentials=.")
+    }
+
+    pub fn file(self, name: &str, text: &str) -> Job {
+        fs::write(self.home.path().join(name), text).unwrap();
+        self
+    }
+
+    pub fn arg(mut self, arg: &str) -> Job {
+        self.command.arg(arg);
+        self
+    }
+
+    /// They are named node-0 and so on.
+    pub fn on(self, nodes: &[Server]) -> Job {
+        self.at(nodes.iter().map(Server::address))
+    }
+
+    pub fn at(self, addresses: impl IntoIterator<Item = SocketAddr>) -> Job {
+        addresses.into_iter().enumerate().fold(self, |job, (index, at)| job.arg(&format!("--member=node-{index}={at}")))
+    }
+
+    pub fn start(self) -> Running {
+        Running { process: Process::spawn(self.command), home: self.home }
+    }
+
+    #[track_caller]
+    pub fn succeeds(self) -> Summary {
+        self.start().outcome().unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(self, reason: Reason, cause: &str) {
+        self.start().fails(reason, cause);
+    }
+}
+
+pub struct Running {
+    pub process: Process,
+    home: TempDir,
+}
+
+impl Running {
+    #[track_caller]
+    pub fn outcome(mut self) -> Outcome {
+        let status = until("the job to end", || self.process.exit_status());
+        let read = |name| fs::read_to_string(self.home.path().join(name)).unwrap_or_default();
+        let (log, outcome) = (read("log"), read("outcome"));
+        eprint!("{log}");
+        assert!(!log.contains("secret-") && !outcome.contains("secret-"), "a secret was shown");
+        let outcome: Outcome = serde_json::from_str(&outcome).expect("it leaves its outcome");
+        assert_eq!(status.success(), outcome.is_ok());
+        outcome
+    }
+
+    #[track_caller]
+    pub fn fails(self, reason: Reason, cause: &str) {
+        let failure = self.outcome().expect_err(cause);
+        assert!(failure.reason == reason && failure.message.contains(cause), "not {reason} with {cause:?}: {failure}");
+    }
+}
