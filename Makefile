@@ -8,6 +8,7 @@ help:
 	@echo 'make lint                                        rustfmt, shellcheck, ruff, mypy, helm lint, clippy'
 	@echo 'make soak [PART=name]                            the long tests'
 	@echo 'make bench [ROWS=get,set,memory] [ROUNDS=3]      the node beside Redis and Valkey'
+	@echo 'make bench ROWS=operator                         the operator with 10 clusters and with 100'
 	@echo 'make dist                                        the image archive, the binaries and the chart, in dist/'
 
 demo:
@@ -23,7 +24,11 @@ soak:
 	@scripts/test soak "$${PART:-}"
 
 bench:
+ifeq ($(ROWS),operator)
+	@scripts/bench-operator
+else
 	@scripts/bench $${ROWS:+--rows "$$ROWS"} $${ROUNDS:+--rounds "$$ROUNDS"} $${CHART:+--chart "$$CHART"}
+endif
 
 dist:
 	@scripts/dist

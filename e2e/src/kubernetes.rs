@@ -54,6 +54,13 @@ impl Kubernetes {
         kubernetes
     }
 
+    /// Changes some of the chart's values, such as `replicas=1,logLevel=debug`, and waits for the new operator.
+    #[track_caller]
+    pub fn upgrade(&self, values: &str) {
+        let mut upgrade = self.helm(&format!("upgrade --reuse-values --wait --timeout 5m --set {values}"));
+        or_fail(try_run(upgrade.arg(repository_file("charts/slotwise")), ""));
+    }
+
     fn helm(&self, line: &str) -> Command {
         let mut command = Command::new("helm");
         command.args(line.split(' ')).args(["--namespace", &self.operator.namespace, RELEASE]);
@@ -182,6 +189,10 @@ impl Resource<'_> {
     #[track_caller]
     pub fn worker_of(&self, member: &str) -> String {
         self.kubectl.run(&format!("get pod/{member} --output jsonpath={{.spec.nodeName}}"))
+    }
+
+    pub fn image_of(&self, member: &str) -> Result<String, String> {
+        self.kubectl.try_run(&format!("get pod/{member} --output jsonpath={{.spec.containers[0].image}}"))
     }
 
     #[track_caller]

@@ -6,6 +6,7 @@ mod operator;
 use std::fs;
 
 use serde_json::json;
+use slotwise_api::RedisClusterStatus;
 use slotwise_resp::Slot;
 use slotwise_testkit::until;
 
@@ -110,4 +111,51 @@ fn config_applies_live_and_a_stopped_cluster_finds_its_data() {
     operator.stop();
     operator.resume();
     operator.assert_whole(&[16384], 300);
+}
+
+#[test]
+fn slot_that_fills_its_target_in_mid_move_arrives_once_the_memory_is_raised() {
+    let memory = |limit| json!({"resources": {"limits": {"memory": limit}}});
+    let mut operator = Operator::start(
+        json!({"shards": 2, "storage": {"type": "Ephemeral"}, "resources": memory("64Mi")["resources"]}),
+    );
+    // Each shard is more than half full, and all of the second one's data is in the first slot that it will give away.
+    let tag_in = |slot: usize| (0..).find(|tag| Slot::of_key(format!("{tag}").as_bytes()).index() == slot).unwrap();
+    let keys = [0, 8192].map(tag_in).into_iter().flat_map(|tag| (0..300).map(move |key| format!("{{{tag}}}{key}")));
+    let (keys, value): (Vec<_>, _) = (keys.collect(), "v".repeat(60_000));
+    let mut client = operator.client();
+    keys.iter().for_each(|key| client.ok(format!("SET {key} {value}")));
+
+    operator.change(json!({"rebalance": {"weights": [{"shard": 0, "weight": 101}, {"shard": 1, "weight": 100}]}}));
+    let status = operator.wait_for("the target to be full", |status| {
+        status.condition("Degraded").unwrap().message.contains("shard 0 is full")
+    });
+    assert_eq!(status.condition("Available").unwrap().status, "True");
+    operator.change(memory("128Mi"));
+    operator.assert_whole(&[8233, 8151], 0);
+    let mut client = operator.client();
+    keys.iter().for_each(|key| assert_eq!(client.call(format!("STRLEN {key}")).as_integer(), Some(60_000), "{key}"));
+}
+
+#[test]
+fn client_that_never_reads_is_dropped_before_it_outgrows_the_memory_limit() {
+    let resources = json!({"limits": {"memory": "64Mi"}});
+    let operator = Operator::start(json!({"shards": 1, "replicasPerShard": 0, "resources": resources}));
+    let (mut node, mut hoarder) = (operator.node("demo-0-0"), operator.node("demo-0-0"));
+    node.ok(format!("SET big {}", "v".repeat(1 << 20)));
+    hoarder.write_raw("GET big\r\n".repeat(100));
+    until("the client to be dropped", || node.info().int("evicted_clients") == 1);
+}
+
+#[test]
+fn slow_reshard_shows_its_progress_and_the_time_left_until_it_is_paused() {
+    let mut operator = Operator::start(json!({"shards": 2, "replicasPerShard": 0}));
+    operator.load(5000);
+    operator.change(json!({"shards": 1, "migration": {"maxBytesPerSecond": "4k"}}));
+    let progress = |status: &RedisClusterStatus| status.progress.clone().map(|it| (it.slots_to_move, it.seconds_left));
+    operator.wait_for("an estimate", |status| matches!(progress(status), Some((1..8192, Some(1..)))));
+    operator.change(json!({"migration": {"paused": true}}));
+    operator.wait_for("the estimate to go", |status| matches!(progress(status), Some((1.., None))));
+    operator.change(json!({"migration": {}}));
+    operator.assert_whole(&[16384], 5000);
 }

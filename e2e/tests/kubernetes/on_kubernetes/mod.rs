@@ -6,6 +6,7 @@ mod faults;
 mod lifecycle;
 mod monitoring;
 mod plugin;
+mod rights;
 mod rolling;
 mod scaling;
 mod security;

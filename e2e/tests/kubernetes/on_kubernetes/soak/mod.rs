@@ -3,6 +3,7 @@
 mod autoscaling;
 mod backups;
 mod chaos;
+mod operating;
 mod repairs;
 mod reshaping;
 mod secrets;
