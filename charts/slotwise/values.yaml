@@ -3,6 +3,8 @@ image:
   repository: slotwise
   # By default, the chart's appVersion.
   tag: ""
+  # Such as sha256:4f53…. It outranks the tag.
+  digest: ""
   pullPolicy: IfNotPresent
 
 # For the operator's pods. A cluster's pods take theirs from spec.podTemplate.
@@ -10,6 +12,9 @@ imagePullSecrets: []
 
 # How many clusters with `imagePolicy: FollowOperator` roll to a new image at a time.
 concurrentUpgrades: 2
+
+# Leaves the user and group ids of all pods to the platform. It is so anyway where Helm finds OpenShift's API.
+platformUserIds: false
 
 # One leads, and the others stand by.
 replicas: 2

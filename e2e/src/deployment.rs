@@ -1,6 +1,7 @@
 //! A cluster under an operator, wherever it runs.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
@@ -8,7 +9,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use slotwise_testkit::{Peer, python};
 
-use crate::shell::{or_fail, try_run};
+use crate::shell::{or_fail, repository_file, try_run};
 use crate::{Kubectl, LONGEST_CHANGE};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,6 +133,8 @@ pub struct Access {
     pub authority: Option<String>,
     /// Where this machine can't reach the nodes, clients run in the pod `client` of this namespace.
     pub(crate) through: Option<Kubectl>,
+    /// Clients run outside the lab's pod network.
+    pub(crate) is_outside: bool,
 }
 
 impl Access {
@@ -142,16 +145,17 @@ impl Access {
             password: password.into(),
             authority: None,
             through: None,
+            is_outside: false,
         }
     }
 
     pub(crate) fn python(&self) -> Command {
-        self.in_pod("python", "python3").unwrap_or_else(|| self.here(Command::new(python())))
+        self.in_pod("python", "python3").unwrap_or_else(|| self.here(&python()))
     }
 
     /// Runs the real redis-cli.
     pub fn redis_cli(&self, line: &str) -> Result<String, String> {
-        let here = || self.here(Command::new(Peer::Redis72.tool("redis-cli")));
+        let here = || self.here(&Peer::Redis72.tool("redis-cli"));
         let mut command = self.in_pod("redis", "redis-cli").unwrap_or_else(here);
         command.args(self.authority.iter().flat_map(|_| ["--tls", "--cacert", "/dev/stdin"]));
         try_run(command.args(line.split_whitespace()), self.authority.as_deref().unwrap_or_default())
@@ -163,7 +167,11 @@ impl Access {
         or_fail(try_run(self.python().args(["-c", include_str!("../knock.py")]), &json!(knock).to_string()))
     }
 
-    fn here(&self, mut command: Command) -> Command {
+    fn here(&self, program: &Path) -> Command {
+        let mut command = Command::new(if self.is_outside { repository_file("e2e/kubelab") } else { program.into() });
+        if self.is_outside {
+            command.arg("outside").arg(program);
+        }
         command.env("REDISCLI_AUTH", &self.password);
         command
     }

@@ -191,6 +191,16 @@ impl Resource<'_> {
         self.kubectl.run(&format!("get pod/{member} --output jsonpath={{.spec.nodeName}}"))
     }
 
+    /// For a client that reaches the workers and no pod, as this machine does with kind.
+    #[track_caller]
+    pub fn external_access(&self) -> Access {
+        let status = self.status();
+        let address = status.0["externalAddresses"][0].as_str().and_then(|address| address.rsplit_once(':'));
+        let (host, port) = address.expect("the status has an external address");
+        let (port, is_outside) = (port.parse().expect("a port"), self.kubernetes.way == Way::Lab);
+        Access { host: host.into(), port, through: None, is_outside, ..self.access() }
+    }
+
     pub fn image_of(&self, member: &str) -> Result<String, String> {
         self.kubectl.try_run(&format!("get pod/{member} --output jsonpath={{.spec.containers[0].image}}"))
     }
@@ -265,7 +275,7 @@ impl Deployment for Resource<'_> {
         };
         let authority = (!authority.is_empty()).then(|| authority.to_owned());
         let through = (self.kubernetes.way != Way::Lab).then(|| self.kubectl.clone());
-        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), authority, through }
+        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), authority, through, is_outside: false }
     }
 }
 

@@ -51,6 +51,7 @@ pub fn status(
         selector: format!("{}={name},{}=primary", names::CLUSTER_LABEL, names::ROLE_LABEL),
         keys: assessment.shards.iter().map(|shard| shard.keys).sum(),
         topology: topology.collect(),
+        external_addresses: last.external_addresses.clone(),
         progress: (progress.slots_to_move + progress.pods_to_restart > 0).then_some(progress),
         incident: assessment.incident.clone(),
         backup: last.backup.clone(),

@@ -15,3 +15,10 @@ fn chart_and_install_manifest_have_the_current_crds() {
         assert!(include_str!("../../manifests/install.yaml").contains(schema), "run manifests/generate");
     }
 }
+
+/// `kubectl apply` keeps a copy of the object, as JSON, in an annotation. Those may have 256 KiB in all.
+#[test]
+fn crd_leaves_room_to_grow_under_client_side_apply() {
+    let crd = <slotwise_api::RedisCluster as kube::CustomResourceExt>::crd();
+    assert!(serde_json::to_vec(&crd).unwrap().len() < 128 << 10);
+}

@@ -1,3 +1,4 @@
+{{- $platformIds := or .Values.platformUserIds (.Capabilities.APIVersions.Has "security.openshift.io/v1") -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -36,6 +37,9 @@ spec:
             - --lease={{ include "slotwise.name" . }}
             - --log-level={{ .Values.logLevel }}
             - --log-format={{ .Values.logFormat }}
+            {{- if $platformIds }}
+            - --platform-user-ids
+            {{- end }}
             {{- with .Values.watchNamespace }}
             - {{ printf "--watch-namespace=%s" . | quote }}
             {{- end }}
@@ -56,7 +60,9 @@ spec:
             {{- toYaml .Values.resources | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
+            {{- if not $platformIds }}
             runAsUser: 65532
+            {{- end }}
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}

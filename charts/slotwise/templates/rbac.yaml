@@ -40,7 +40,9 @@ rules:
   - {apiGroups: [batch], resources: [jobs], verbs: [get, create, delete]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch, delete]}
-  - {apiGroups: [""], resources: [services, secrets, configmaps], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [""], resources: [pods, persistentvolumeclaims], verbs: [get, list, watch, patch, delete]}
   - {apiGroups: [""], resources: [pods/eviction, events], verbs: [create]}
 {{- include "slotwise.binding" (dict "root" . "kind" "ClusterRole" "name" $global "namespace" .Values.watchNamespace) }}

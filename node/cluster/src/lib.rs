@@ -6,6 +6,7 @@
 
 mod auth;
 mod cluster;
+mod external;
 mod id;
 mod id_map;
 mod link;
@@ -21,6 +22,7 @@ mod view;
 pub mod wire;
 
 pub use cluster::{AdminError, Cluster, FailoverMode, Info, LinkInfo, Publication, SlotChange, Traffic};
+pub use external::ExternalAddress;
 pub use id::{Epoch, NodeId, ShardId};
 pub use link::{CloseReason, Direction, LinkId};
 pub use node::{Node, Ports, Role};

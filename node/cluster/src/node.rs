@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::wire::{Condition, NodeFlags, Status};
-use crate::{Epoch, LinkId, NodeId, ShardId, Timestamp};
+use crate::{Epoch, ExternalAddress, LinkId, NodeId, ShardId, Timestamp};
 
 /// Zero means that the port is not in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +51,8 @@ pub struct Node {
     pub ports: Ports,
     pub hostname: String,
     pub human_name: String,
+    /// Not kept in nodes.conf, where Redis would refuse it.
+    pub external: Option<ExternalAddress>,
     pub offset: u64,
     pub no_failover: bool,
     /// Until its first answer a node that we meet has a made-up id.
@@ -134,6 +136,7 @@ impl Node {
             ports,
             hostname: String::new(),
             human_name: String::new(),
+            external: None,
             offset: 0,
             no_failover: false,
             handshake: None,

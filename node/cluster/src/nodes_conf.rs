@@ -40,18 +40,24 @@ pub(crate) enum Style {
     Reply {
         tls: bool,
     },
+    /// For a client that came by the external port, about a node that has an external address.
+    External,
 }
 
 impl fmt::Display for Line<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let node = self.node;
         write!(f, "{} ", node.id)?;
-        if let Some(ip) = node.ip {
-            write!(f, "{ip}")?;
-        }
-        write!(f, ":{}@{}", node.ports.client(self.style == Style::Reply { tls: true }), node.ports.bus)?;
-        if self.style == Style::File || !node.hostname.is_empty() {
-            write!(f, ",{}", node.hostname)?;
+        if let (Style::External, Some(external)) = (self.style, &node.external) {
+            write!(f, "{external}@{}", node.ports.bus)?;
+        } else {
+            if let Some(ip) = node.ip {
+                write!(f, "{ip}")?;
+            }
+            write!(f, ":{}@{}", node.ports.client(self.style == Style::Reply { tls: true }), node.ports.bus)?;
+            if self.style == Style::File || !node.hostname.is_empty() {
+                write!(f, ",{}", node.hostname)?;
+            }
         }
         if self.style == Style::File {
             write!(f, ",tls-port={}", node.ports.tls)?;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::Ports;
+use crate::{ExternalAddress, Ports};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -15,6 +15,7 @@ pub struct Settings {
     pub hostname: String,
     /// Empty for none.
     pub human_name: String,
+    pub external: Option<ExternalAddress>,
     /// Whether the bus runs over TLS, which makes the TLS port the main one in messages and in nodes.conf.
     pub tls: bool,
     pub node_timeout: Duration,
@@ -43,6 +44,7 @@ impl Settings {
             announce_ip: None,
             hostname: String::new(),
             human_name: String::new(),
+            external: None,
             tls: false,
             node_timeout: Duration::from_secs(15),
             ping_interval: None,

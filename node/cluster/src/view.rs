@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use slotwise_resp::{Slot, SlotSet};
 
-use crate::{EndpointKind, Move, Node, NodeId, PauseId, Ports, ShardId, SlotMap};
+use crate::{EndpointKind, ExternalAddress, Move, Node, NodeId, PauseId, Ports, ShardId, SlotMap};
 
 /// Never changes. The command thread swaps it for a newer one between commands.
 #[derive(Clone, Debug)]
@@ -55,6 +55,7 @@ pub struct Upstream {
 pub struct Endpoint {
     pub host: String,
     pub ports: Ports,
+    pub external: Option<ExternalAddress>,
 }
 
 impl Endpoint {
@@ -65,7 +66,7 @@ impl Endpoint {
             EndpointKind::Hostname => node.hostname.clone(),
             EndpointKind::Unknown => String::new(),
         };
-        Endpoint { host, ports: node.ports }
+        Endpoint { host, ports: node.ports, external: node.external.clone() }
     }
 }
 
@@ -83,6 +84,8 @@ pub struct Access {
     pub replica_reads: bool,
     /// The client needs TLS ports in redirects.
     pub tls: bool,
+    /// The client came by the external port, and needs external addresses in redirects.
+    pub external: bool,
 }
 
 /// How many of a command's distinct keys are on this node.
@@ -174,7 +177,10 @@ impl View {
     /// A node with no address cannot be named: clients would take an empty host for this one.
     fn address(&self, node: NodeId, access: Access) -> Result<(&str, u16), Refusal<'static>> {
         let endpoint = self.endpoints.get(&node).ok_or(Refusal::Unserved)?;
-        Ok((&endpoint.host, endpoint.ports.client(access.tls)))
+        Ok(match endpoint.external.as_ref().filter(|_| access.external) {
+            Some(external) => (&external.host, external.port),
+            None => (&endpoint.host, endpoint.ports.client(access.tls)),
+        })
     }
 
     /// This node, or the primary that it replicates.

@@ -186,6 +186,9 @@ directives! {
     "cluster-announce-ip" cluster_announce_ip: Option<String> = None, Optional(Text(address));
     "cluster-announce-hostname" cluster_announce_hostname: Option<String> = None, Optional(Text(hostname));
     "cluster-announce-human-nodename" cluster_announce_human_nodename: Option<String> = None, Optional(Text(node_name));
+    "cluster-external-port" cluster_external_port: u16 = 0, PORT;
+    "cluster-announce-external-address" cluster_announce_external_address: Option<String> = None,
+        Optional(Text(host_and_port));
     "cluster-announce-port" cluster_announce_port: u16 = 0, PORT;
     "cluster-announce-bus-port" cluster_announce_bus_port: u16 = 0, PORT;
     "cluster-announce-tls-port" cluster_announce_tls_port: u16 = 0, PORT;
@@ -349,6 +352,13 @@ fn is_one_field(text: &str) -> bool {
 
 fn address(text: &str) -> Verdict {
     require(is_one_field(text), "argument must be an IP address or a hostname")
+}
+
+fn host_and_port(text: &str) -> Verdict {
+    let is_host = |host: &str| !host.is_empty() && hostname(host).is_ok() || host.parse::<std::net::IpAddr>().is_ok();
+    let is_pair =
+        text.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && matches!(port.parse(), Ok(1..=u16::MAX)));
+    require(text.is_empty() || is_pair && is_one_field(text), "argument must be HOST:PORT, with no brackets")
 }
 
 fn node_name(text: &str) -> Verdict {

@@ -29,7 +29,7 @@ pub struct Sockets {
     events: Events,
     waker: Arc<Waker>,
     /// What `tcp_listeners` were made for.
-    bound: Option<(Vec<BindAddress>, [ClientPort; 2])>,
+    bound: Option<(Vec<BindAddress>, [ClientPort; 3])>,
     /// Each with whether it speaks TLS.
     tcp_listeners: Vec<(TcpListener, bool)>,
     unix_listener: Option<(UnixListener, PathBuf)>,
@@ -192,12 +192,16 @@ fn tcp_peer(socket: &Socket, tls: bool) -> io::Result<Peer> {
 impl Network for Sockets {
     fn listen(&mut self, config: &Config) -> io::Result<()> {
         (self.keepalive, self.source) = (config.tcp_keepalive, config.bind_source_addr.clone());
-        let ports = [(config.port, false), (config.tls_port, true)];
+        let ports = [(config.port, false), (config.tls_port, true), (config.cluster_external_port, config.tls_cluster)];
         let wanted = Some((config.bind.clone(), ports));
         if self.bound != wanted {
-            // The old ones go first, as the new may overlap them.
-            (self.bound, self.tcp_listeners) = (None, Vec::new());
-            for (port, has_tls) in ports {
+            // The old ones go first, as the new may overlap them. A port that stays must refuse nobody meanwhile.
+            let old = self.bound.take().filter(|(bind, _)| *bind == config.bind);
+            let (kept, new): (Vec<_>, Vec<_>) =
+                (0..ports.len()).partition(|&index| old.as_ref().is_some_and(|(_, old)| old[index] == ports[index]));
+            let stays = |port: u16| kept.iter().any(|&index| ports[index].0 == port);
+            self.tcp_listeners.retain(|(listener, _)| listener.local_addr().is_ok_and(|local| stays(local.port())));
+            for (port, has_tls) in new.into_iter().map(|index| ports[index]) {
                 for mut listener in bind_all(config, port)?.into_iter().map(TcpListener::from_std) {
                     self.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
                     self.tcp_listeners.push((listener, has_tls));

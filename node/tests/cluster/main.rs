@@ -1,5 +1,6 @@
 //! Clusters of real processes, some of them real Redis.
 
+mod external;
 mod failover;
 mod load;
 mod membership;

@@ -1,6 +1,8 @@
 //! The labels, annotations, ports and object names that users and tools rely on.
 
 pub const CLIENT_PORT: u16 = 6379;
+/// Clients that come by this port are given the members' external addresses.
+pub const EXTERNAL_PORT: u16 = 6380;
 pub const BUS_PORT: u16 = 16379;
 pub const HTTP_PORT: u16 = 9121;
 pub const CONTAINER: &str = "node";
@@ -15,6 +17,8 @@ pub const SERVING_LABEL: &str = "slotwise.dev/serving";
 pub const JOB_OF_LABEL: &str = "slotwise.dev/job-of";
 /// On a `RedisBackup`: the uid of the cluster whose schedule made it, and whose retention may delete it.
 pub const SCHEDULED_BY_LABEL: &str = "slotwise.dev/scheduled-by";
+/// On a backup's or restore's Job and its pod: the name of the cluster.
+pub const JOB_OF_LABEL: &str = "slotwise.dev/job-of";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 pub const MANAGER: &str = "slotwise-operator";
 
@@ -33,6 +37,16 @@ pub const REFRESHED_ANNOTATION: &str = "slotwise.dev/refreshed";
 
 pub fn headless_service(cluster: &str) -> String {
     format!("{cluster}-nodes")
+}
+
+/// The Service by which outside clients reach a cluster, or one of its pods.
+pub fn external_service(cluster_or_pod: &str) -> String {
+    format!("{cluster_or_pod}-external")
+}
+
+/// The ConfigMap from which a node that starts has its external address.
+pub fn addresses(cluster: &str) -> String {
+    format!("{cluster}-addresses")
 }
 
 /// The Secret for clients.

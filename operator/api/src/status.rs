@@ -10,6 +10,8 @@ use crate::{BackupSummary, RestoreStatus};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+// Flux and Helm take a resource that has no status for one that is ready.
+#[schemars(extend("default" = {"observedGeneration": 0}))]
 pub struct RedisClusterStatus {
     /// The generation of the spec that this status judges.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -31,6 +33,9 @@ pub struct RedisClusterStatus {
     /// Each shard's members and data.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub topology: Vec<ShardStatus>,
+    /// Where a client outside Kubernetes can make its first connection, as HOST:PORT. Any of them will do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub external_addresses: Vec<String>,
     /// What is left of a running change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<Progress>,

@@ -83,6 +83,10 @@ pub struct Host {
     pub pinned: bool,
     /// The platform has not found it ready, and so sends it no clients.
     pub withheld: bool,
+    /// Directives to keep set on this node alone, as [`crate::Goal::live_config`] has those of all.
+    pub live_config: BTreeMap<String, String>,
+    /// It has yet to get the address by which outside clients would reach it, so it is given no slots and no lead.
+    pub unexposed: bool,
     /// What its labels say.
     pub duty: Option<Duty>,
     /// Why it does not run, in the platform's words.

@@ -187,6 +187,13 @@ impl Judge<'_> {
         if let Some(hold) = self.goal.hold.as_ref().filter(|_| progress != Progress::default()) {
             return finding("Held", format!("changes wait for {hold}"));
         }
+        if let Some(member) = members().find(|member| member.host.unexposed) {
+            return finding("WaitingForAddress", format!("waiting for the external address of {}", name(member.id)));
+        }
+        let ailing = |member: &Member| Some((member.id, member.host.trouble.clone().filter(|_| member.host.withheld)?));
+        if let Some((member, trouble)) = members().find_map(ailing) {
+            return finding("WaitingForMember", format!("waiting, as {} is not ready: {trouble}", name(member)));
+        }
         // Between two batches gossip is always a little behind, which is worth a word only if it stays so.
         let stalled = cluster.disagreement.is_some() && cluster.seen.steady_for >= GOSSIP_PATIENCE;
         if progress.slots_to_move > 0 && !stalled {

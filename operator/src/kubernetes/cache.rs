@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, NodeStatus, PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::DeserializeGuard;
 use kube::runtime::reflector::{self, ObjectRef};
@@ -63,6 +64,7 @@ pub struct Cache {
     pub pods: Store<Pod>,
     pub claims: Store<PersistentVolumeClaim>,
     pub budgets: Store<PodDisruptionBudget>,
+    pub network_policies: Store<NetworkPolicy>,
     pub services: Store<Service>,
     pub secrets: Store<Secret>,
     pub config_maps: Store<ConfigMap>,
@@ -79,6 +81,7 @@ impl Cache {
             pods: watches.children().await?,
             claims: watches.children().await?,
             budgets: watches.children().await?,
+            network_policies: watches.children().await?,
             services: watches.children().await?,
             secrets: watches.children().await?,
             config_maps: watches.children().await?,

@@ -13,10 +13,10 @@ use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
 use slotwise_api::names;
 
-use super::Context;
 use super::cache::{self, Object, Store};
 use super::inventory::shard_of;
 use super::objects::Objects;
+use super::{Context, external, network_policy};
 use crate::blueprint::digest;
 use crate::credentials::Credentials;
 
@@ -48,7 +48,11 @@ impl Children<'_> {
     /// Applies everything but the shards' sizes, which are the planner's. One refusal does not stop the rest.
     pub async fn apply(self, credentials: &Credentials) -> anyhow::Result<()> {
         let (cache, objects) = (&self.context.cache, self.objects);
+        let policy = objects.resource.spec.network_policy.as_ref();
+        let policy =
+            policy.map(|rules| network_policy::policy(objects, rules, self.context.client.default_namespace()));
         let mut outcomes = vec![
+            self.keep(&cache.network_policies, &objects.name, policy).await,
             self.ensure(&cache.config_maps, objects.config_map()).await,
             self.ensure(&cache.secrets, objects.auth_secret(credentials)).await,
             self.ensure(&cache.secrets, objects.access_secret(credentials)).await,
@@ -68,6 +72,7 @@ impl Children<'_> {
                 outcomes.push(self.delete::<PodDisruptionBudget>(&budget, DeleteParams::default()).await);
             }
         }
+        outcomes.push(external::apply(self).await);
         outcomes.into_iter().collect()
     }
 
@@ -89,6 +94,16 @@ impl Children<'_> {
             wanted["spec"]["volumeClaimTemplates"] = json!(templates);
         }
         self.write::<StatefulSet>(wanted, content).await
+    }
+
+    /// Applies an optional object, or deletes it.
+    pub async fn keep<K: Child>(self, store: &Store<K>, name: &str, wanted: Option<Value>) -> anyhow::Result<()> {
+        let ours = cache::get(store, &self.objects.namespace, name).filter(|old| self.check_ownership(&**old).is_ok());
+        match (wanted, ours) {
+            (Some(wanted), _) => self.ensure(store, wanted).await,
+            (None, Some(old)) => self.delete::<K>(&old, DeleteParams::default()).await,
+            (None, None) => Ok(()),
+        }
     }
 
     pub async fn ensure<K: Child>(self, store: &Store<K>, wanted: Value) -> anyhow::Result<()> {

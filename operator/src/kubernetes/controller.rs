@@ -21,6 +21,7 @@ use super::children::{Applied, Children, NamespaceTerminating, explain};
 use super::claims::Expansion;
 use super::keeper::{Keeper, Unborn};
 use super::jobs::Jobs;
+use super::external::External;
 use super::objects::Objects;
 use super::platform::Kubernetes;
 use super::{Context, images};
@@ -94,7 +95,7 @@ impl Controller {
         let image = resource.spec.image.clone().or(self.status.default_image.clone()).unwrap_or_default();
         let mut blueprint = Blueprint::new(resource, &self.status)?;
         self.jobs.before_looking(&context, resource, &self.status, &mut blueprint);
-        let objects = Objects::new(resource, &blueprint, &image, &context.options.image_pull_policy);
+        let objects = Objects::new(resource, &blueprint, &image, &context.options);
 
         let applied = self.applied.clone();
         let children = Children { context: &context, objects: &objects, applied: &applied };
@@ -115,8 +116,9 @@ impl Controller {
         let platform = Kubernetes { children, credentials: &credentials, links: &links, started: self.started };
         let looking = Instant::now();
         let mut pass = self.driver.look(&platform, &blueprint.goal).await?;
-        pass.assessment.progressing =
-            pass.assessment.progressing.take().or(expanding).or(self.keeper.progress(&resource.spec));
+        pass.assessment.progressing = (pass.assessment.progressing.take().or(expanding))
+            .or_else(|| self.keeper.progress(&resource.spec))
+            .or_else(|| External::of(children)?.awaited());
         self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 
@@ -126,6 +128,7 @@ impl Controller {
         let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
         status.credentials = credentials.status(&resource.spec);
         status.restore = restore;
+        status.external_addresses = External::of(children).map(External::first_addresses).unwrap_or_default();
         self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
         self.publish(resource, status).await?;
         for notice in self.jobs.after_publishing(children).await {

@@ -13,6 +13,7 @@ use slotwise_plan::{Duty, Host, Inventory, MemberId, Process, Request};
 
 use super::cache::{self, Object};
 use super::children::Children;
+use super::external::External;
 
 /// A new pod is often unschedulable for a moment, until its volume exists.
 const SCHEDULING_PATIENCE: SignedDuration = SignedDuration::from_secs(10);
@@ -55,6 +56,9 @@ pub async fn inventory(children: Children<'_>) -> Inventory {
         }
         inventory.hosts.insert(member, host);
     }
+    if let Some(external) = External::of(children) {
+        external.describe(&mut inventory);
+    }
     inventory
 }
 
@@ -75,7 +79,6 @@ pub fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&No
         (annotation(names::PROMOTE_ANNOTATION) == Some("true")).then_some(Request::Promote)
     };
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
     Host {
         incarnation: pod.uid().unwrap_or_default(),
         process: process(pod, worker),
@@ -83,10 +86,9 @@ pub fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&No
         address: ip.filter(|_| !has_lost_worker(pod, worker)).map(|ip| SocketAddr::new(ip, names::CLIENT_PORT)),
         worker: worker_name(pod).map(str::to_owned),
         outdated: !leaving && annotation(names::REVISION_ANNOTATION) != Some(revision),
-        stranded: false,
         request,
         pinned: annotation(names::PINNED_ANNOTATION) == Some("true"),
-        withheld: !conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+        withheld: !is_ready(pod),
         duty: match (label(names::ROLE_LABEL), label(names::SERVING_LABEL)) {
             (Some("primary"), Some("true")) => Some(Duty::Primary),
             (Some("replica"), Some("true")) => Some(Duty::Replica),
@@ -98,7 +100,13 @@ pub fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&No
         } else {
             trouble(pod)
         },
+        ..Host::default()
     }
+}
+
+pub fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
 }
 
 /// It has outstayed its grace period, so it is on a worker that may never confirm its end.
@@ -135,7 +143,15 @@ fn trouble(pod: &Pod) -> Option<String> {
             condition.message.as_deref().unwrap_or("no reason is given")
         ));
     }
-    let container = container(pod)?;
+    let status = pod.status.as_ref()?;
+    let others = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    let mut others = others.filter(|other| other.name != names::CONTAINER && !other.ready);
+    let in_other = || others.find_map(|other| Some(format!("in container {}, {}", other.name, stoppage(other)?)));
+    container(pod).and_then(stoppage).or_else(in_other)
+}
+
+/// Why a container does not run, unless it is merely starting.
+fn stoppage(container: &ContainerStatus) -> Option<String> {
     let state = container.state.as_ref().filter(|state| state.running.is_none())?;
     if let Some(end) =
         state.terminated.as_ref().or(container.last_state.as_ref().and_then(|last| last.terminated.as_ref()))

@@ -7,16 +7,19 @@ mod cache;
 mod children;
 mod claims;
 mod controller;
+mod external;
 mod images;
 mod inventory;
 mod keeper;
 mod jobs;
 mod leader;
+mod network_policy;
 mod objects;
 mod outline;
 mod platform;
 mod pod;
 mod secrets;
+mod sidecars;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -45,6 +48,9 @@ pub struct Options {
     /// The pull policy of the nodes' pods
     #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
+    /// Leave the pods' user and group ids to the platform, as OpenShift demands
+    #[arg(long)]
+    platform_user_ids: bool,
     /// How many clusters with `imagePolicy: FollowOperator` roll to a new image at a time
     #[arg(long, default_value = "2")]
     concurrent_upgrades: NonZeroUsize,

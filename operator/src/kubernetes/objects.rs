@@ -6,6 +6,7 @@ use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 use slotwise_api::{RedisCluster, Retention, StorageKind, names};
 
+use super::Options;
 use super::pod::{self, CONFIG_KEY};
 use crate::blueprint::{Blueprint, digest};
 
@@ -16,17 +17,20 @@ pub struct Objects<'a> {
     pub namespace: String,
     pub image: &'a str,
     pub pull_policy: &'a str,
+    pub platform_user_ids: bool,
     /// Pods that carry another one are restarted.
     pub revision: String,
 }
 
 impl<'a> Objects<'a> {
-    pub fn new(resource: &'a RedisCluster, blueprint: &'a Blueprint, image: &'a str, pull_policy: &'a str) -> Self {
+    pub fn new(resource: &'a RedisCluster, blueprint: &'a Blueprint, image: &'a str, options: &'a Options) -> Self {
         let spec = &resource.spec;
         // Only what the user chose goes in, so a new release of the operator restarts nobody.
         let choices = json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]);
         let (name, namespace) = (resource.name_any(), resource.namespace().unwrap_or_default());
-        Objects { resource, blueprint, name, namespace, image, pull_policy, revision: digest(choices.to_string()) }
+        let (pull_policy, platform_user_ids) = (&options.image_pull_policy, options.platform_user_ids);
+        let revision = digest(choices.to_string());
+        Objects { resource, blueprint, name, namespace, image, pull_policy, platform_user_ids, revision }
     }
 
     pub fn selector(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {
@@ -109,8 +113,14 @@ impl<'a> Objects<'a> {
             },
         });
         if storage.kind == StorageKind::Persistent {
+            // Claims have no owner. An Argo CD application that tracks by the instance label, and has the cluster's name,
+            // would take them for leftovers of its own.
+            let not_argos = json!({
+                "argocd.argoproj.io/compare-options": "IgnoreExtraneous",
+                "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
+            });
             set["spec"]["volumeClaimTemplates"] = json!([{
-                "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard))},
+                "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard)), "annotations": not_argos},
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": storage.storage_class_name,

@@ -15,7 +15,7 @@ use slotwise_plan::{Change, Command, Duty, Error, Inventory, MemberId, Platform}
 use slotwise_resp::Value;
 
 use super::children::{Children, explain, unless_gone};
-use super::inventory::{inventory, is_overdue, member_of_claim};
+use super::inventory::{inventory, is_overdue, is_ready, member_of_claim};
 use crate::credentials::Credentials;
 use crate::links::Links;
 
@@ -102,8 +102,7 @@ impl Kubernetes<'_> {
             "its StatefulSet has yet to take the change"
         );
 
-        let mut containers = pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten());
-        if !containers.any(|container| container.name == names::CONTAINER && container.ready) {
+        if !is_ready(&pod) {
             return self.children.delete(&pod, DeleteParams::default()).await;
         }
         let only_this_one =

@@ -5,14 +5,16 @@ use slotwise_access::{CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY};
 use slotwise_api::{Quantity, RedisClusterSpec, Resources, Spread, StorageKind, names};
 
 use super::objects::Objects;
+use super::{external, sidecars};
 
 pub const CONFIG_KEY: &str = "node.conf";
 pub const SECRETS_KEY: &str = "secrets.conf";
 
 pub const CONFIG_DIR: &str = "/etc/slotwise";
 const DATA_DIR: &str = "/data";
-const USER: u32 = 65532;
+const USER: i64 = 65532;
 
+const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
 const WORKER_KEY: &str = "kubernetes.io/hostname";
 const ZONE_KEY: &str = "topology.kubernetes.io/zone";
 
@@ -32,6 +34,7 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     labels.extend(objects.labels(Some(shard)).into_iter().map(|(key, value)| (key.to_owned(), value)));
     labels.insert(names::SERVING_LABEL.to_owned(), "true".to_owned());
     let mut annotations = additions.metadata.annotations.clone();
+    annotations.entry(DEFAULT_CONTAINER.to_owned()).or_insert_with(|| names::CONTAINER.to_owned());
     annotations.insert(names::REVISION_ANNOTATION.to_owned(), objects.revision.clone());
 
     let config = names::node_config(&objects.name);
@@ -42,6 +45,7 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
         "projected": {
             "defaultMode": 0o440,
             "sources": [
+                {"configMap": {"name": names::addresses(&objects.name), "optional": true}},
                 {"configMap": {"name": config}},
                 {"secret": {"name": config, "items": secrets}},
             ],
@@ -50,6 +54,7 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     if spec.storage.kind == StorageKind::Ephemeral {
         volumes.push(json!({"name": names::DATA_VOLUME, "emptyDir": {}}));
     }
+    volumes.extend(additions.spec.sidecars.iter().flat_map(sidecars::volumes));
 
     let siblings = json!({"matchLabels": objects.selector(Some(shard))});
     let spread = |key, when_unsatisfiable| {
@@ -66,11 +71,12 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
         "metadata": {"labels": labels, "annotations": annotations},
         "spec": {
             "containers": [container(objects)],
+            "initContainers": additions.spec.sidecars.iter().map(sidecars::container).collect::<Value>(),
             "volumes": volumes,
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
             "terminationGracePeriodSeconds": 60,
-            "securityContext": pod_security(),
+            "securityContext": security_context(objects),
             // A hard rule for zones would rule out every worker that has no zone label.
             "topologySpreadConstraints": [spread(WORKER_KEY, on_workers), spread(ZONE_KEY, "ScheduleAnyway")],
             "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
@@ -105,6 +111,7 @@ fn container(objects: &Objects) -> Value {
         // `maxmemory` is here and not in the ConfigMap, so that it always goes with this pod's own limit.
         "args": [
             format!("{CONFIG_DIR}/{CONFIG_KEY}"),
+            "--include", format!("{CONFIG_DIR}/{}", external::OWN_FILE),
             "--maxmemory", objects.blueprint.sizing.max_memory_bytes.to_string(),
             "--cluster-announce-ip", "$(POD_IP)",
             "--cluster-announce-hostname", hostname,
@@ -119,27 +126,26 @@ fn container(objects: &Objects) -> Value {
             {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
             {"name": names::DATA_VOLUME, "mountPath": DATA_DIR},
         ],
-        "securityContext": container_security(),
+        "securityContext": container_restrictions(),
     })
 }
 
-pub fn pod_security() -> Value {
+/// Of every pod that the operator makes for a cluster.
+pub fn security_context(objects: &Objects) -> Value {
+    let ids = objects.resource.spec.pod_template.spec.security_context.unwrap_or_default();
+    let user = ids.run_as_user.or((!objects.platform_user_ids).then_some(USER));
     json!({
         "runAsNonRoot": true,
-        "runAsUser": USER,
-        "runAsGroup": USER,
-        "fsGroup": USER,
+        "runAsUser": user,
+        "runAsGroup": ids.run_as_group.or(user),
+        "fsGroup": ids.fs_group.or(user),
         "fsGroupChangePolicy": "OnRootMismatch",
         "seccompProfile": {"type": "RuntimeDefault"},
     })
 }
 
-pub fn container_security() -> Value {
-    json!({
-        "allowPrivilegeEscalation": false,
-        "readOnlyRootFilesystem": true,
-        "capabilities": {"drop": ["ALL"]},
-    })
+pub fn container_restrictions() -> Value {
+    json!({"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}})
 }
 
 /// All the memory is requested, because a store will use it, and an evicted pod costs a failover.

@@ -159,3 +159,22 @@ fn slow_reshard_shows_its_progress_and_the_time_left_until_it_is_paused() {
     operator.change(json!({"migration": {}}));
     operator.assert_whole(&[16384], 5000);
 }
+
+#[test]
+fn documented_health_check_for_argo_cd_follows_the_status() {
+    let script =
+        include_str!("../../../docs/kubernetes.md").split("```lua").nth(1).unwrap().split("```").next().unwrap();
+    let script = format!("local obj = cjson.decode(ARGV[1]) return (function() {script} end)().status");
+    let health = |operator: &Operator, generation: i64, status: RedisClusterStatus| {
+        let resource = json!({"metadata": {"generation": generation}, "status": status}).to_string();
+        operator.node("demo-0-0").text(["EVAL", &script, "0", &resource])
+    };
+    let mut operator = Operator::start(json!({"shards": 1, "replicasPerShard": 0}));
+    assert_eq!(health(&operator, 1, RedisClusterStatus::default()), "Progressing");
+    assert_eq!(health(&operator, 1, operator.wait_ready()), "Healthy");
+    assert_eq!(health(&operator, 2, operator.wait_ready()), "Progressing");
+    operator.change(json!({"shards": 2, "paused": true}));
+    assert_eq!(health(&operator, 2, operator.wait_for("the pause", |_| true)), "Suspended");
+    operator.change(json!({"config": {"timeout": "never"}}));
+    assert_eq!(health(&operator, 3, operator.wait_for("the refusal", |_| true)), "Degraded");
+}

@@ -2,7 +2,9 @@
 
 mod backups;
 mod controls;
+mod external;
 mod faults;
+mod fitting;
 mod lifecycle;
 mod monitoring;
 mod plugin;

@@ -128,6 +128,11 @@ impl Cluster {
         self.line(node, Style::Reply { tls }).to_string()
     }
 
+    /// The same with its external address, if it has one.
+    pub fn describe_external(&self, node: &Node) -> Option<String> {
+        node.external.as_ref().map(|_| self.line(node, Style::External).to_string())
+    }
+
     pub(super) fn nodes_conf(&self) -> String {
         let nodes: String = self.members().map(|node| format!("{}\n", self.line(node, Style::File))).collect();
         format!("{nodes}vars currentEpoch {} lastVoteEpoch {}\n", self.current_epoch, self.last_vote_epoch)

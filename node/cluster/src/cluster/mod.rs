@@ -282,12 +282,12 @@ impl Cluster {
     }
 
     fn describe_myself(&mut self) {
-        let Settings { ports, announce_ip, hostname, human_name, no_failover, .. } = self.settings.clone();
+        let Settings { ports, announce_ip, hostname, human_name, external, no_failover, .. } = self.settings.clone();
         let plain = |name: String| if is_plain_name(&name) { name } else { String::new() };
         let me = self.me_mut();
         (me.ports, me.no_failover, me.is_slotwise) = (ports, no_failover, true);
         (me.hostname, me.human_name) = (plain(hostname), plain(human_name));
-        me.ip = announce_ip.or(me.ip);
+        (me.ip, me.external) = (announce_ip.or(me.ip), external);
     }
 
     pub fn me(&self) -> &Node {

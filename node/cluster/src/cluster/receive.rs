@@ -75,8 +75,13 @@ impl Cluster {
 
     fn absorb(&mut self, link: LinkId, header: &Header, mut heartbeat: Heartbeat) {
         let sender = header.sender;
+        let has_our_additions = heartbeat.status.is_some();
         if !self.absorb_status(sender, &mut heartbeat) {
             return;
+        }
+        if has_our_additions && self.nodes[&sender].external != heartbeat.external {
+            self.node_mut(sender).external = heartbeat.external.take();
+            self.changed();
         }
         let now = self.now;
         let node = self.node_mut(sender);

@@ -139,6 +139,7 @@ impl Cluster {
             gossip,
             hostname: me.hostname.clone(),
             human_name: me.human_name.clone(),
+            external: reader.and_then(|_| me.external.clone()),
             shard: Some(me.shard),
             forgotten: bans.filter(|&(_, seconds)| seconds > 0).take(MOST_BANS_SENT).collect(),
             status: reader.map(|_| Box::new(self.status(self.condition()))),

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::id::NAME_LEN;
 use crate::node::is_plain_name;
-use crate::{Epoch, History, Move, NodeId, ShardId};
+use crate::{Epoch, ExternalAddress, History, Move, NodeId, ShardId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {
@@ -191,6 +191,7 @@ impl<'a> Reader<'a> {
                         Some(ShardId::parse(content.bytes(NAME_LEN)?).ok_or(WireError::Field("shard id"))?);
                 }
                 extension::STATUS => heartbeat.status = Some(Box::new(content.status()?)),
+                extension::EXTERNAL => heartbeat.external = ExternalAddress::parse(&content.name()?),
                 extension::MOVES => heartbeat.moves = Some(content.moves()?),
                 _ => {}
             }

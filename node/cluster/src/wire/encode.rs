@@ -105,6 +105,9 @@ impl Writer {
         if let Some(status) = &heartbeat.status {
             self.extension(extension::STATUS, |out| out.status(status));
         }
+        if let Some(address) = &heartbeat.external {
+            self.extension(extension::EXTERNAL, |out| out.put(format!("{address}\0")));
+        }
         if let Some(moves) = &heartbeat.moves {
             self.extension(extension::MOVES, |out| {
                 out.put((moves.len() as u32).to_be_bytes());

@@ -14,7 +14,7 @@ use slotwise_resp::{Slot, SlotSet};
 
 pub use decode::{WireError, frame_len};
 
-use crate::{Epoch, History, Move, NodeId, ShardId};
+use crate::{Epoch, ExternalAddress, History, Move, NodeId, ShardId};
 
 pub(crate) const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
@@ -35,6 +35,7 @@ mod extension {
     pub const SHARD: u16 = 3;
     pub const STATUS: u16 = 0x5301;
     pub const MOVES: u16 = 0x5302;
+    pub const EXTERNAL: u16 = 0x5310;
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -131,6 +132,7 @@ pub struct Heartbeat {
     pub gossip: Vec<Gossip>,
     pub hostname: String,
     pub human_name: String,
+    pub external: Option<ExternalAddress>,
     pub shard: Option<ShardId>,
     /// Nodes under `CLUSTER FORGET`'s ban, with the seconds that it has left.
     pub forgotten: Vec<(NodeId, u64)>,

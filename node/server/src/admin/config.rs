@@ -76,6 +76,9 @@ pub(super) fn apply_to_host(server: &mut Server, before: &Config) -> Result<(), 
         tracing::warn!("{error}");
         let unable = |directive| SetError::failed(directive, "Unable to listen on this port. Check server logs.");
         match (config.port == before.port, config.tls_port == before.tls_port) {
+            (true, true) if config.cluster_external_port != before.cluster_external_port => {
+                unable("cluster-external-port")
+            }
             (true, true) => SetError::failed("bind", "Failed to bind to specified addresses."),
             (true, false) => unable("tls-port"),
             (false, _) => unable("port"),

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use slotwise_cluster::wire::KIND_NAMES;
-use slotwise_cluster::{Cluster, Direction, Endpoint, EndpointKind, Node};
+use slotwise_cluster::{Cluster, Direction, Endpoint, EndpointKind, ExternalAddress, Node};
 use slotwise_commands::{Error, Outcome, Spec, args, commands};
 use slotwise_resp::{Reply, Slot, SlotSet};
 
 use super::admin::refused;
+use crate::Server;
 use crate::dispatch::{Handler, Request};
-use crate::{Peer, Server};
 
 pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
     "cluster|info" 2 => info, [LOADING STALE], "", "Sums up the cluster's state.", tips ["nondeterministic_output"];
@@ -63,8 +63,13 @@ pub fn info_text(server: &mut Server) -> Result<String, Error> {
 }
 
 fn nodes(server: &mut Server, request: &mut Request) -> Outcome {
-    let tls = server.clients[request.client].peer.is_tls();
-    request.reply.verbatim(b"txt", server.cluster_mode()?.shared.lock().describe_all(tls));
+    let cluster = server.cluster_mode()?.shared.lock();
+    let addresses = Addresses::new(&cluster, server, request);
+    let lines = match addresses.external {
+        true => cluster.members().map(|node| addresses.line(node) + "\n").collect(),
+        false => cluster.describe_all(addresses.tls),
+    };
+    request.reply.verbatim(b"txt", lines);
     Ok(())
 }
 
@@ -74,8 +79,8 @@ fn replicas(server: &mut Server, request: &mut Request) -> Outcome {
     if !primary.is_primary() {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
-    let tls = server.clients[request.client].peer.is_tls();
-    request.reply.bulks(cluster.replicas_of(primary.id).map(|node| cluster.describe(node, tls)).collect::<Vec<_>>());
+    let addresses = Addresses::new(&cluster, server, request);
+    request.reply.bulks(cluster.replicas_of(primary.id).map(|node| addresses.line(node)).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -85,11 +90,29 @@ struct Addresses<'a> {
     /// Where the client reached this node. It stands in for our own address until a peer has shown us that.
     reached_at: Option<IpAddr>,
     tls: bool,
+    external: bool,
 }
 
 impl<'a> Addresses<'a> {
-    fn new(cluster: &'a Cluster, client: &Peer) -> Self {
-        Addresses { cluster, reached_at: client.local_ip(), tls: client.is_tls() }
+    fn new(cluster: &'a Cluster, server: &Server, request: &Request) -> Self {
+        let client = &server.clients[request.client].peer;
+        Addresses {
+            cluster,
+            reached_at: client.local_ip(),
+            tls: client.is_tls(),
+            external: client.is_external(&server.config),
+        }
+    }
+
+    /// For an outside client it takes the place of all the node's other addresses.
+    fn external<'n>(&self, node: &'n Node) -> Option<&'n ExternalAddress> {
+        node.external.as_ref().filter(|_| self.external)
+    }
+
+    /// A node in `CLUSTER NODES`.
+    fn line(&self, node: &Node) -> String {
+        let external = self.external(node).and_then(|_| self.cluster.describe_external(node));
+        external.unwrap_or_else(|| self.cluster.describe(node, self.tls))
     }
 
     fn ip(&self, node: &Node) -> String {
@@ -108,6 +131,12 @@ impl<'a> Addresses<'a> {
     fn write_server(&self, node: &Node, reply: &mut Reply) {
         let preferred = self.cluster.settings().preferred_endpoint;
         reply.array(4);
+        if let Some(external) = self.external(node) {
+            reply.bulk(&external.host);
+            reply.integer(external.port.into());
+            reply.bulk(node.id.as_bytes());
+            return reply.map(0);
+        }
         reply.bulk_or_null((preferred != EndpointKind::Unknown).then(|| self.endpoint(node)));
         reply.integer(node.ports.client(self.tls).into());
         reply.bulk(node.id.as_bytes());
@@ -126,17 +155,23 @@ impl<'a> Addresses<'a> {
     /// A node in `CLUSTER SHARDS`.
     fn write_member(&self, node: &Node, reply: &mut Reply) {
         let text = |reply: &mut Reply, name: &str, value: &str| [name, value].into_iter().for_each(|it| reply.bulk(it));
-        let ports = [("port", node.ports.tcp), ("tls-port", node.ports.tls)].into_iter().filter(|&(_, port)| port > 0);
-        reply.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
+        let (ports, ip, endpoint, hostname) = match self.external(node).cloned() {
+            Some(ExternalAddress { host, port }) => {
+                (if self.tls { [0, port] } else { [port, 0] }, host.clone(), host, "")
+            }
+            None => ([node.ports.tcp, node.ports.tls], self.ip(node), self.endpoint(node), node.hostname.as_str()),
+        };
+        let ports = ["port", "tls-port"].into_iter().zip(ports).filter(|&(_, port)| port > 0);
+        reply.map(6 + ports.clone().count() + usize::from(!hostname.is_empty()));
         text(reply, "id", node.id.as_str());
         for (name, port) in ports {
             reply.bulk(name);
             reply.integer(port.into());
         }
-        text(reply, "ip", &self.ip(node));
-        text(reply, "endpoint", &self.endpoint(node));
-        if !node.hostname.is_empty() {
-            text(reply, "hostname", &node.hostname);
+        text(reply, "ip", &ip);
+        text(reply, "endpoint", &endpoint);
+        if !hostname.is_empty() {
+            text(reply, "hostname", hostname);
         }
         text(reply, "role", if node.is_primary() { "master" } else { "replica" });
         reply.bulk("replication-offset");
@@ -152,7 +187,7 @@ impl<'a> Addresses<'a> {
 
 fn slots(server: &mut Server, request: &mut Request) -> Outcome {
     let cluster = server.cluster_mode()?.shared.lock();
-    let addresses = Addresses::new(&cluster, &server.clients[request.client].peer);
+    let addresses = Addresses::new(&cluster, server, request);
     let (map, reply) = (cluster.slot_map(), &mut *request.reply);
     let mut servers = BTreeMap::new();
     let mut ranges = Vec::new();
@@ -175,7 +210,7 @@ fn slots(server: &mut Server, request: &mut Request) -> Outcome {
 
 fn shards(server: &mut Server, request: &mut Request) -> Outcome {
     let cluster = server.cluster_mode()?.shared.lock();
-    let addresses = Addresses::new(&cluster, &server.clients[request.client].peer);
+    let addresses = Addresses::new(&cluster, server, request);
     let (map, reply) = (cluster.slot_map(), &mut *request.reply);
     let mut shards = BTreeMap::<_, Vec<&Node>>::new();
     cluster.members().for_each(|node| shards.entry(node.shard).or_default().push(node));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use slotwise_cluster::{Access, NodeId, Presence, Refusal as Elsewhere};
 use slotwise_commands::{Error, Flags, KeyFlags, Outcome, Spec, commands};
+use slotwise_config::Config;
 use slotwise_resp::Slot;
 
 use super::ClusterMode;
@@ -88,7 +89,7 @@ fn route_all_keys(server: &Server, request: &Request, flags: Flags) -> Result<()
         channels: channels && spec.name != "exec",
         moves_keys: spec.name == "migrate",
         asking: client.is(ClientFlags::ASKING) || flags.contains(Flags::ASKING),
-        ..mode.access_of(client)
+        ..mode.access_of(client, &server.config)
     };
     let routed = match mode.view.owner(slot) {
         Some(_) if crosses => Err(Elsewhere::CrossSlot),
@@ -113,10 +114,11 @@ fn presence(server: &Server, request: &Request) -> Presence {
 }
 
 impl ClusterMode {
-    fn access_of(&self, client: &Client) -> Access {
+    fn access_of(&self, client: &Client, config: &Config) -> Access {
         Access {
             replica_reads: client.is(ClientFlags::READONLY) && self.reporter.has_copy(&self.view),
             tls: client.peer.is_tls(),
+            external: client.peer.is_external(config),
             ..Access::default()
         }
     }
@@ -128,7 +130,7 @@ pub(super) fn redirect_blocked_clients(server: &mut Server) {
     let stranded = server.blocked_clients().filter_map(|(id, blocked)| {
         let writes = server.table[blocked.command].spec.flags.contains(Flags::WRITE);
         // While its slot is moving, the key may still be written at either end.
-        let access = Access { writes, asking: true, ..mode.access_of(&server.clients[id]) };
+        let access = Access { writes, asking: true, ..mode.access_of(&server.clients[id], &server.config) };
         let elsewhere = mode.view.route(Slot::of_key(blocked.keys.first()?), access, Presence::default).err()?;
         Some((id, elsewhere.to_string()))
     });

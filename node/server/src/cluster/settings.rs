@@ -1,6 +1,6 @@
 //! From directives to the protocol's settings.
 
-use slotwise_cluster::{EndpointKind, Ports, Secrets, Settings};
+use slotwise_cluster::{EndpointKind, ExternalAddress, Ports, Secrets, Settings};
 use slotwise_config::{Config, EndpointType, Secret};
 
 /// A directive whose value cannot be used in a cluster.
@@ -37,6 +37,7 @@ pub fn settings(config: &Config, bus_port: u16) -> Result<Settings, Unusable> {
         announce_ip,
         hostname: config.cluster_announce_hostname.clone().unwrap_or_default(),
         human_name: config.cluster_announce_human_nodename.clone().unwrap_or_default(),
+        external: config.cluster_announce_external_address.as_deref().and_then(ExternalAddress::parse),
         tls: config.tls_cluster,
         node_timeout: config.cluster_node_timeout,
         ping_interval: Some(config.cluster_ping_interval).filter(|interval| !interval.is_zero()),

@@ -94,6 +94,11 @@ impl Peer {
         if let Peer::Tcp { local, .. } = self { Some(local.ip().to_canonical()) } else { None }
     }
 
+    /// It came by `cluster-external-port`.
+    pub fn is_external(&self, config: &Config) -> bool {
+        matches!(self, Peer::Tcp { local, .. } if local.port() == config.cluster_external_port)
+    }
+
     pub fn is_tls(&self) -> bool {
         matches!(self, Peer::Tcp { tls: true, .. })
     }

@@ -2,8 +2,10 @@
 
 mod auth;
 mod config;
+mod network;
 mod pods;
 mod resources;
+mod sidecars;
 mod slots;
 mod storage;
 mod tls;
@@ -16,8 +18,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::auth::*;
 pub use self::config::*;
+pub use self::network::*;
 pub use self::pods::*;
 pub use self::resources::*;
+pub use self::sidecars::*;
 pub use self::slots::*;
 pub use self::storage::*;
 pub use self::tls::*;
@@ -79,6 +83,10 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "rule": "!has(self.image) || self.imagePolicy == 'Keep'",
     "fieldPath": ".imagePolicy",
     "message": "must be Keep while spec.image is set",
+}, {
+    "rule": "!has(self.externalAccess) || self.mode == 'Cluster'",
+    "fieldPath": ".externalAccess",
+    "message": "is only for mode Cluster",
 }]))]
 pub struct RedisClusterSpec {
     /// How clients find their data.
@@ -125,6 +133,12 @@ pub struct RedisClusterSpec {
     /// The data that a new cluster starts with. It can be set only when the cluster is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore: Option<Restore>,
+    /// Gives each member an address for clients outside Kubernetes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub external_access: Option<ExternalAccess>,
+    /// If set, even to `{}`, a NetworkPolicy admits only these, the members, the operator and its Jobs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkRules>,
     /// Consent to a repair that loses data.
     pub recovery: Recovery,
     /// Stops the operator from changing or repairing anything. It still reports, and nodes still fail over.
@@ -160,6 +174,8 @@ impl Default for RedisClusterSpec {
             pod_template: PodTemplate::default(),
             backup: None,
             restore: None,
+            external_access: None,
+            network_policy: None,
             recovery: Recovery::default(),
             paused: false,
             deletion_protection: false,

@@ -6,6 +6,8 @@ use k8s_openapi::api::core::v1::{LocalObjectReference, Toleration};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+use crate::Sidecar;
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum ImagePolicy {
     Keep,
@@ -60,6 +62,9 @@ fn user_keys_schema(_: &mut SchemaGenerator) -> Schema {
         "x-kubernetes-validations": [{
             "rule": "self.all(key, !key.startsWith('slotwise.dev/'))",
             "message": "keys that start with slotwise.dev/ are the operator's",
+        }, {
+            "rule": "self.all(key, !key.startsWith('container.apparmor.security.beta.kubernetes.io/'))",
+            "message": "the AppArmor profile cannot be chosen",
         }],
     })
 }
@@ -68,7 +73,34 @@ fn user_keys_schema(_: &mut SchemaGenerator) -> Schema {
 #[serde(default, rename_all = "camelCase")]
 pub struct PodSettings {
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), extend("x-kubernetes-validations" = [
+        {"rule": "!self.startsWith('system-')", "message": "the system's classes would let these pods displace anyone's"},
+    ]))]
     pub priority_class_name: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub image_pull_secrets: Vec<LocalObjectReference>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub security_context: Option<UserIds>,
+    /// Containers that start before the node and stop after it, with the same restrictions.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub sidecars: Vec<Sidecar>,
+}
+
+/// Any user but root will do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct UserIds {
+    /// By default 65532, or on OpenShift the namespace's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = i32::MAX))]
+    pub run_as_user: Option<i64>,
+    /// By default, as the user.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = i32::MAX))]
+    pub run_as_group: Option<i64>,
+    /// The group that owns the volumes. By default, as the user.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = i32::MAX))]
+    pub fs_group: Option<i64>,
 }

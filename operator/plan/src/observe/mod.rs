@@ -56,7 +56,7 @@ pub struct NodeState {
     pub max_memory_bytes: u64,
     /// Connections other than the operator's own.
     pub clients: u64,
-    /// Its values for [`Goal::live_config`].
+    /// Its values for [`Goal::live_config`] and [`Host::live_config`].
     pub config: BTreeMap<String, String>,
     /// The open or unowned slots in which it holds keys.
     pub keys_in: SlotSet,
@@ -77,7 +77,7 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
         let node = match (host.process, host.address) {
             // The report of an end may be older than a restart, and a primary that is back must not be taken over.
             (Process::Running | Process::Stopping | Process::Ended, Some(address)) => {
-                ask(platform, address, goal).await
+                ask(platform, address, goal, &host).await
             }
             _ => Err(Error::new(host.trouble.as_deref().unwrap_or("it is not running"))),
         };
@@ -90,10 +90,12 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
     Ok(seen)
 }
 
-async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal) -> Result<NodeState, Error> {
+async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &Host) -> Result<NodeState, Error> {
     let mut commands = vec![Command::new("INFO"), Command::new("CLUSTER INFO"), Command::new("CLUSTER NODES")];
-    if !goal.live_config.is_empty() {
-        commands.push(goal.live_config.keys().fold(Command::new("CONFIG GET"), Command::arg));
+    if !(goal.live_config.is_empty() && host.live_config.is_empty()) {
+        commands.push(
+            goal.live_config.keys().chain(host.live_config.keys()).fold(Command::new("CONFIG GET"), Command::arg),
+        );
     }
     let replies = call(platform, address, &commands, TIMEOUT).await?;
     let text = |index: usize| replies[index].as_str().unwrap_or_default();

@@ -112,7 +112,8 @@ impl<'a> Planner<'a> {
             return None;
         }
         let crowd = |node: &Node| cluster.owners().filter(|owner| owner.host.worker == node.host.worker).count();
-        let heir = cluster.replicas_in_sync(leader).filter(|&heir| suits(heir)).min_by_key(crowd)?;
+        let heir =
+            cluster.replicas_in_sync(leader).filter(|&heir| suits(heir) && !heir.host.unexposed).min_by_key(crowd)?;
         let message = format!("handing over to {} from {}, {why}", self.name(heir.member), self.name(leader.member));
         // Nobody votes for the replica of a primary without slots, and there are no writes to wait for.
         let kind = if leader.slots().is_empty() { Failover::Takeover } else { Failover::Handover };

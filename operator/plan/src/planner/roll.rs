@@ -13,13 +13,18 @@ impl<'a> Planner<'a> {
         if !self.is_whole() || moves_come_first || self.too_big_for_new_size().is_some() {
             return None;
         }
+        // A node can be sound in a pod that is not, as when a sidecar keeps failing.
+        if cluster.nodes.iter().any(|node| node.host.withheld && !node.host.outdated) {
+            return None;
+        }
         let outdated = || cluster.nodes.iter().copied().filter(|node| node.host.outdated);
         // A stand-in is seen through before the next shard gets one.
         let has_extra = |shard| cluster.members_of(shard).count() > self.goal.size(shard) as usize;
         let busy = (0..self.goal.shards).find(|&shard| has_extra(shard));
-        let mut due = outdated().filter(|node| busy.is_none_or(|shard| node.member.shard == shard)).peekable();
-        let first = *due.peek()?;
-        match due.find(|node| !node.is_original()) {
+        let due = || outdated().filter(|node| busy.is_none_or(|shard| node.member.shard == shard));
+        let first = due().next()?;
+        // A pod that is not ready has used up its shard's budget, so it must go before its siblings can.
+        match due().filter(|node| !node.is_original()).min_by_key(|node| !node.host.withheld) {
             Some(idle) => self.has_lingered().then(|| self.restart(idle.member, idle.host, "the spec has changed")),
             None => self.vacate(first, |heir| !heir.host.outdated, "which is to be restarted"),
         }

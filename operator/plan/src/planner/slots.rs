@@ -72,7 +72,8 @@ impl Planner<'_> {
     /// Keys wait for the replicas that are about to protect them, but not for one that is down.
     fn can_take(self, taker: Node) -> bool {
         let mut shard = self.cluster.nodes_of(taker.member.shard);
-        taker.state.cluster_up && !taker.is_stopping() && shard.all(|node| node == taker || node.is_in_sync_with(taker))
+        let is_reachable = !taker.is_stopping() && !taker.host.unexposed;
+        taker.state.cluster_up && is_reachable && shard.all(|node| node == taker || node.is_in_sync_with(taker))
     }
 
     /// The goal calls for slots to move, and nothing that a roll could change stands in the way.

@@ -70,8 +70,8 @@ impl Planner<'_> {
 
     pub(super) fn configure_nodes(self) -> Vec<Step> {
         let configure = |node: &Node| {
-            let stale =
-                self.goal.live_config.iter().filter(|&(name, value)| node.state.config.get(name) != Some(value));
+            let wanted = self.goal.live_config.iter().chain(&node.host.live_config);
+            let stale = wanted.filter(|&(name, value)| node.state.config.get(name) != Some(value));
             let directives: Vec<_> = stale.map(|(name, value)| (name.clone(), value.clone())).collect();
             let names: Vec<&str> = directives.iter().map(|(name, _)| name.as_str()).collect();
             let message = format!("setting {} on {}", names.join(", "), self.name(node.member));

@@ -106,7 +106,7 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
         "terminationMessagePath": OUTCOME_FILE,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": mounts,
-        "securityContext": pod::container_security(),
+        "securityContext": pod::container_restrictions(),
     });
     json!({
         "metadata": {
@@ -127,7 +127,7 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
                     "serviceAccountName": s3.service_account_name,
                     "automountServiceAccountToken": false,
                     "enableServiceLinks": false,
-                    "securityContext": pod::pod_security(),
+                    "securityContext": pod::security_context(objects),
                     "nodeSelector": spec.placement.node_selector,
                     "tolerations": spec.placement.tolerations,
                     "imagePullSecrets": spec.pod_template.spec.image_pull_secrets,

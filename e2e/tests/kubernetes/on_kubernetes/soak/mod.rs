@@ -4,6 +4,7 @@ mod autoscaling;
 mod backups;
 mod chaos;
 mod operating;
+mod platforms;
 mod repairs;
 mod reshaping;
 mod secrets;

@@ -295,3 +295,26 @@ fn only_directives_that_differ_are_set() {
     scene.node("0-0").config = scene.goal.live_config.clone();
     scene.check(&[r#"configure 0-1 [("hz", "20")]"#]);
 }
+
+#[test]
+fn member_without_its_external_address_gets_neither_slots_nor_the_lead() {
+    let mut scene = Scene::settled(1, 1);
+    scene.join_shard(1);
+    (scene.host("1-0").unexposed, scene.host("0-1").unexposed) = (true, true);
+    scene.host("0-1").request = Some(Request::Promote);
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("WaitingForAddress"));
+    scene.host("1-0").unexposed = false;
+    scene.host("1-0").live_config = [("address".into(), "a:1".into())].into();
+    scene.check(&[r#"configure 1-0 [("address", "a:1")]"#, "move 0-2047 from 0-0 to 1-0"]);
+}
+
+#[test]
+fn roll_stops_at_a_pod_that_stays_unready_and_a_revert_takes_that_one_first() {
+    let mut scene = Scene::settled(2, 2);
+    scene.outdate_all();
+    (scene.host("1-2").outdated, scene.host("1-2").withheld) = (false, true);
+    scene.check(&[]);
+    scene.outdate_all();
+    scene.check(&["restart 1-2"]);
+}
