@@ -94,7 +94,7 @@ impl Handshake {
         if let Some(ip) = introduction.announced_ip {
             ask(Awaited::Option, &[b"REPLCONF", b"ip-address", ip]);
         }
-        ask(Awaited::Option, &[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]);
+        ask(Awaited::Option, &[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2", b"capa", b"slotwise"]);
         if introduction.expected_node_id.is_some() {
             ask(Awaited::NodeIdLength, &[b"CLUSTER", b"MYID"]);
         }
@@ -201,7 +201,7 @@ mod tests {
         assert_eq!(outcome, Ok(Some(Resync::Full(at(42)))));
         assert_eq!(
             sent,
-            "PING AUTH copier secret REPLCONF listening-port 7000 REPLCONF capa eof capa psync2 PSYNC ? -1"
+            "PING AUTH copier secret REPLCONF listening-port 7000 REPLCONF capa eof capa psync2 capa slotwise PSYNC ? -1"
         );
     }
 

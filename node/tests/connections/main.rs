@@ -1,5 +1,6 @@
 //! What a connection can do, whatever the data: the protocol, transactions, blocking, pub/sub, tracking, limits.
 
+mod big_keys;
 mod blocking;
 mod clients;
 mod limits;

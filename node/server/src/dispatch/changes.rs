@@ -73,6 +73,7 @@ impl Server {
         affects: impl Fn(usize) -> bool,
         replace: impl FnOnce(&mut Keyspace) -> T,
     ) -> T {
+        self.call_off_migrations();
         self.watches.touch_live_keys(&mut self.clients, &self.keyspace, self.time.unix_ms, &affects);
         let result = replace(&mut self.keyspace);
         self.watches.touch_live_keys(&mut self.clients, &self.keyspace, self.time.unix_ms, &affects);

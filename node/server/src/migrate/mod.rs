@@ -1,14 +1,18 @@
 //! MIGRATE. It parks its caller, and postpones the writers of its keys; the loop goes on, and readers are served here
-//! until the target has confirmed each key.
+//! until the target has confirmed each key. Between our nodes a big key goes in chunks, which `import` receives.
 
 mod command;
+mod import;
+mod parcel;
+mod sender;
 mod transfer;
 
 use std::mem;
 use std::time::Duration;
 
-use slotwise_commands::Group;
+use slotwise_commands::{Group, Spec};
 
+use self::import::Import;
 use self::transfer::Transfer;
 use crate::client::{Link, LinkEvent, Wake};
 use crate::dispatch::Request;
@@ -17,7 +21,8 @@ use crate::part::Part;
 use crate::time::Moment;
 use crate::{ClientId, Server};
 
-pub const PART: Part = Part { commands: &[command::COMMANDS], poll, tick: close_idle_links, info, ..Part::IDLE };
+pub const PART: Part =
+    Part { commands: &[command::COMMANDS, import::COMMANDS], poll, tick: close_idle_links, info, ..Part::IDLE };
 
 /// A reshard sends thousands of MIGRATEs to one target, so its link is kept for this long.
 const LINK_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -27,6 +32,7 @@ const MOST_IDLE_LINKS: usize = 64;
 pub struct Migrations {
     running: Vec<Transfer>,
     idle: Vec<(Target, Moment)>,
+    imports: Vec<Import>,
 }
 
 /// A link to another server.
@@ -36,6 +42,8 @@ struct Target {
     link: ClientId,
     /// The database that the link has selected.
     db: i64,
+    /// It has not asked for RESTORE instead.
+    may_take_chunks: bool,
 }
 
 impl Migrations {
@@ -43,9 +51,24 @@ impl Migrations {
     pub fn is_busy(&self) -> bool {
         !self.running.is_empty()
     }
+
+    /// Whether later commands of the stream build on something that a snapshot would not hold.
+    pub fn spans_the_stream(&self) -> bool {
+        !self.imports.is_empty()
+    }
 }
 
 impl Server {
+    /// Whether a snapshot can start that the stream of writes will follow: one for a replica, or for the AOF.
+    pub(crate) fn can_snapshot_for_stream(&self) -> bool {
+        self.persistence.can_snapshot() && !self.migrations.spans_the_stream()
+    }
+
+    /// Before the data is flushed, swapped or loaded anew.
+    pub(crate) fn call_off_migrations(&mut self) {
+        import::drop_all(self, "Data was flushed");
+    }
+
     /// Whether this write might change a key that is on its way: the change would be lost with the key.
     pub(crate) fn migrations_hold(&self, request: &Request) -> bool {
         let (mut has_keys, mut is_held) = (false, false);
@@ -54,8 +77,9 @@ impl Server {
             is_held |= self.migrations.running.iter().any(|transfer| transfer.holds(key));
         });
         // Scripts can reach keys that they do not declare, and a flush reaches all.
-        let group = request.command.spec.group;
-        is_held || matches!(group, Group::Scripting | Group::Transactions) || (!has_keys && group != Group::PubSub)
+        let Spec { group, name, .. } = request.command.spec;
+        let is_harmless = group == Group::PubSub || name.starts_with("import|");
+        is_held || matches!(group, Group::Scripting | Group::Transactions) || !(has_keys || is_harmless)
     }
 
     fn link_to(&mut self, host: &str, port: u16) -> Target {
@@ -63,7 +87,8 @@ impl Server {
         match idle.iter().position(|(target, _)| target.host == host && target.port == port) {
             Some(at) => idle.swap_remove(at).0,
             None => {
-                Target { host: host.into(), port, link: self.open_link_as_member(host, port, Link { handle }), db: 0 }
+                let link = self.open_link_as_member(host, port, Link { handle });
+                Target { host: host.into(), port, link, db: 0, may_take_chunks: true }
             }
         }
     }
@@ -101,7 +126,13 @@ fn handle(server: &mut Server, link: ClientId, event: LinkEvent) -> usize {
     0
 }
 
+/// Whether this node may add to its stream unasked. A restarted primary may yet find that a replica is ahead.
+fn may_decide(server: &Server) -> bool {
+    server.may_delete_keys() && crate::cluster::readiness(server).is_ok()
+}
+
 fn poll(server: &mut Server) {
+    import::poll(server);
     if server.migrations.is_busy() {
         mem::take(&mut server.migrations.running).into_iter().for_each(|transfer| server.drive(transfer));
     }

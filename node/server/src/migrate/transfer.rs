@@ -1,15 +1,15 @@
-//! One MIGRATE on its way: keys are dumped in slices, sent as RESTOREs, and deleted as the target confirms them.
+//! One MIGRATE on its way: keys are encoded in slices, sent, and deleted as the target confirms them.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
 use slotwise_commands::{Error, Outcome};
-use slotwise_persist::dump;
 use slotwise_resp::{Value, encode_command};
 use slotwise_store::{Access, Event};
 
-use super::Target;
+use super::parcel::Parcel;
+use super::{Target, import};
 use crate::propagation::Unit;
 use crate::time::Moment;
 use crate::{ClientId, Server};
@@ -34,9 +34,9 @@ pub(super) struct Transfer {
     order: Order,
     held: BTreeSet<Vec<u8>>,
     to_dump: VecDeque<Vec<u8>>,
-    dumping: Option<Dumping>,
-    /// The replies to come: a key's RESTORE, or `None` for AUTH and SELECT.
-    awaited: VecDeque<Option<Vec<u8>>>,
+    parcel: Option<Parcel>,
+    offer_is_answered: bool,
+    awaited: VecDeque<Awaited>,
     confirmed: Vec<Vec<u8>>,
     failure: Option<Error>,
     /// Nothing that follows can be trusted: the link is gone, or is not logged in, or is in the wrong database.
@@ -44,13 +44,13 @@ pub(super) struct Transfer {
     progress: (Moment, usize),
 }
 
-/// A value that is partly dumped. It is a frozen copy, so the key may expire meanwhile.
-struct Dumping {
-    key: Vec<u8>,
-    value: slotwise_store::Value,
-    expires_at: Option<i64>,
-    encoder: dump::PayloadWriter,
-    payload: Vec<u8>,
+/// What a reply will answer.
+enum Awaited {
+    /// AUTH or SELECT.
+    Setup,
+    Offer,
+    Chunk,
+    Key(Vec<u8>),
 }
 
 impl Transfer {
@@ -65,7 +65,7 @@ impl Transfer {
         let mut awaited = VecDeque::new();
         let mut send = |command: &[&[u8]]| {
             server.clients.send(target.link, |out| encode_command(out.buffer(), command));
-            awaited.push_back(None);
+            awaited.push_back(Awaited::Setup);
         };
         if !credentials.is_empty() {
             send(&[&[&b"AUTH"[..]], credentials].concat());
@@ -81,7 +81,8 @@ impl Transfer {
             order,
             held,
             to_dump: keys.into(),
-            dumping: None,
+            parcel: None,
+            offer_is_answered: false,
             awaited,
             confirmed: Vec::new(),
             failure: None,
@@ -118,11 +119,21 @@ impl Transfer {
 
     fn take_reply(&mut self, reply: Value) {
         match (self.awaited.pop_front(), reply) {
-            (Some(key), Value::Status(_)) => self.confirmed.extend(key),
-            (Some(key), Value::Error(error)) => {
+            (Some(Awaited::Key(key)), Value::Status(_)) => self.confirmed.push(key),
+            (Some(Awaited::Offer), Value::Status(_)) => self.offer_is_answered = true,
+            (Some(Awaited::Offer), Value::Error(error)) if asks_for_restore(&error) => {
+                (self.offer_is_answered, self.target.may_take_chunks) = (true, false);
+            }
+            (Some(_), Value::Status(_)) => {}
+            (Some(awaited), Value::Error(error)) => {
                 self.failure
                     .get_or_insert_with(|| Error::other(format!("Target instance replied with error: {error}")));
-                self.is_broken |= key.is_none();
+                match awaited {
+                    Awaited::Setup => self.is_broken = true,
+                    Awaited::Offer => self.parcel = None,
+                    Awaited::Chunk => _ = self.parcel.take_if(|parcel| parcel.is_in_chunks()),
+                    Awaited::Key(_) => {}
+                }
             }
             _ => self.break_off("its reply is not one to RESTORE"),
         }
@@ -142,7 +153,7 @@ impl Transfer {
         if !self.is_broken {
             self.send_slice(server);
         }
-        let is_complete = self.awaited.is_empty() && self.to_dump.is_empty() && self.dumping.is_none();
+        let is_complete = self.awaited.is_empty() && self.to_dump.is_empty() && self.parcel.is_none();
         (self.is_broken || is_complete).then(|| self.failure.take().map_or(Ok(()), Err))
     }
 
@@ -165,14 +176,16 @@ impl Transfer {
         let Some(link) = server.clients.get(self.target.link) else { return self.break_off("the link has closed") };
         let unsent = link.output.unsent_bytes();
         let mut room = SLICE_BYTES.saturating_sub(unsent);
-        let has_more = |transfer: &Transfer| transfer.dumping.is_some() || !transfer.to_dump.is_empty();
-        if unsent != self.progress.1 || (room > 0 && has_more(self)) {
+        if let (Some(parcel), true) = (&mut self.parcel, mem::take(&mut self.offer_is_answered)) {
+            parcel.settle_offer(server, self.target.may_take_chunks);
+        }
+        if unsent != self.progress.1 || (room > 0 && self.has_more()) {
             self.progress = (server.time.now, unsent);
         }
-        while room > 0 && has_more(self) {
+        while room > 0 && self.has_more() {
             room = room.saturating_sub(self.dump_some(server, room));
         }
-        if has_more(self) && unsent < SLICE_BYTES {
+        if self.has_more() && unsent < SLICE_BYTES {
             server.wake_in(Duration::ZERO);
         }
         let deadline = self.progress.0 + self.order.timeout;
@@ -182,32 +195,34 @@ impl Transfer {
         server.wake_at(deadline);
     }
 
-    /// Dumps about `bytes` of the next key, sends it if that completes it, and gives the bytes dumped.
-    fn dump_some(&mut self, server: &mut Server, bytes: usize) -> usize {
-        let Some(mut dumping) = self.dumping.take().or_else(|| self.freeze_next(server)) else { return 0 };
-        let before = dumping.payload.len();
-        let is_whole = dumping.encoder.write(dumping.value.as_ref(), &mut dumping.payload, bytes);
-        let dumped = dumping.payload.len() - before;
-        if !is_whole {
-            self.dumping = Some(dumping);
-            return dumped;
-        }
-        let restore: &[u8] = if server.config.cluster_enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
-        let ttl_ms = dumping.expires_at.map_or(0, |at| at.saturating_sub(server.time.unix_ms).max(1)).to_string();
-        let command = [restore, &dumping.key, ttl_ms.as_bytes(), &dumping.payload, b"REPLACE"];
-        let command = &command[..command.len() - usize::from(!self.order.replaces)];
-        server.clients.send(self.target.link, |out| encode_command(out.buffer(), command));
-        self.awaited.push_back(Some(dumping.key));
-        dumped
+    fn has_more(&self) -> bool {
+        self.parcel.as_ref().map_or(!self.to_dump.is_empty(), |parcel| !parcel.is_on_offer())
     }
 
-    /// `None` if the key has expired since.
-    fn freeze_next(&mut self, server: &mut Server) -> Option<Dumping> {
-        let key = self.to_dump.pop_front()?;
-        let db = server.keyspace.db(self.order.db, Access::at(server.time.unix_ms));
-        let item = db.peek(&key)?;
-        let (value, expires_at) = (item.value().to_value(), item.expires_at());
-        let encoder = dump::PayloadWriter::new(server.config.rdbcompression);
-        Some(Dumping { key, value, expires_at, encoder, payload: Vec::new() })
+    /// Encodes about `bytes` of the next key, sends what that completes, and gives the bytes encoded.
+    fn dump_some(&mut self, server: &mut Server, bytes: usize) -> usize {
+        let Some(mut parcel) = self.parcel.take().or_else(|| self.next_parcel(server)) else { return 0 };
+        let slice = parcel.advance(server, self.target.link, bytes);
+        self.awaited.extend((0..slice.chunks).map(|_| Awaited::Chunk));
+        if slice.is_last {
+            self.awaited.push_back(Awaited::Key(parcel.deliver(server, self.target.link, self.order.replaces)));
+        } else {
+            self.parcel = Some(parcel);
+        }
+        slice.bytes
     }
+
+    fn next_parcel(&mut self, server: &mut Server) -> Option<Parcel> {
+        let mut parcel = Parcel::freeze(server, self.order.db, self.to_dump.pop_front()?)?;
+        if parcel.is_big() && self.target.may_take_chunks {
+            parcel.offer(server, self.target.link, self.order.replaces);
+            self.awaited.push_back(Awaited::Offer);
+        }
+        Some(parcel)
+    }
+}
+
+/// Redis does not know IMPORT, a user may be allowed RESTORE alone, and one of our nodes may have Redis as a replica.
+fn asks_for_restore(error: &str) -> bool {
+    ["ERR unknown command", "NOPERM", import::DECLINED].iter().any(|start| error.starts_with(start))
 }

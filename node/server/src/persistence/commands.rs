@@ -79,7 +79,7 @@ fn bgrewriteaof(server: &mut Server, request: &mut Request) -> Outcome {
     if server.persistence.aof.rewrites.is_running() {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }
-    if server.persistence.can_snapshot() && request.can_block() {
+    if server.can_snapshot_for_stream() && request.can_block() {
         rewrite::start(server)
             .map_err(|cause| Error::other(format_args!("Can't execute an AOF background rewriting: {cause}")))?;
         request.reply.status("Background append only file rewriting started");

@@ -147,8 +147,10 @@ fn begin_file(server: &Server, purpose: Purpose, format: Format, content: Conten
     writer.add_aux("slotwise-ver", VERSION);
     writer.add_aux("ctime", server.time.unix_seconds());
     writer.add_aux("used-mem", server.host.process.allocator_usage().allocated_bytes);
-    // FLUSHALL saves before it has reached the stream, and then the data is ahead of the offset.
-    let is_at_offset = purpose != Purpose::Rewrite && server.propagation.is_empty();
+    // FLUSHALL saves before it has reached the stream, and then the data is ahead of the offset. Nor can the
+    // stream be taken up in the middle of an import.
+    let is_at_offset =
+        purpose != Purpose::Rewrite && server.propagation.is_empty() && !server.migrations.spans_the_stream();
     if let Some((position, db)) = server.replication.resume_point().filter(|_| is_at_offset) {
         writer.add_aux("repl-stream-db", db);
         writer.add_aux("repl-id", position.id);

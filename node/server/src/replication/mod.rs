@@ -15,7 +15,7 @@ use slotwise_replication::{History, Position, ReplOffset};
 
 use self::failover::Failover;
 use self::primary::Replicas;
-pub use self::primary::{flush_replica, unsent_bytes};
+pub use self::primary::{bar_foreign_replicas, flush_replica, unsent_bytes};
 use self::replica::Upstream;
 pub use self::replica::{Target, follow, note_own_write, promote};
 use self::stream::Stream;
@@ -90,6 +90,10 @@ impl Replication {
     #[inline]
     pub fn is_link(&self, id: ClientId) -> bool {
         self.upstream.as_ref().is_some_and(|upstream| upstream.link == Some(id))
+    }
+
+    pub fn has_foreign_replicas(&self) -> bool {
+        self.replicas.iter().any(primary::Replica::is_foreign)
     }
 
     pub fn link_is_up(&self) -> bool {

@@ -14,6 +14,8 @@ pub struct Stream {
     db: usize,
     /// Someone may start reading here, who has not seen the last SELECT.
     must_select: bool,
+    /// Where the last command starts that Redis does not know.
+    own_command_at: Option<ReplOffset>,
 }
 
 /// Who else may know the stream's id.
@@ -35,6 +37,7 @@ impl Default for Stream {
             counts_for_aof: false,
             db: 0,
             must_select: true,
+            own_command_at: None,
         }
     }
 }
@@ -102,6 +105,15 @@ impl Stream {
         self.db = db;
     }
 
+    pub fn mark_own_command(&mut self) {
+        self.own_command_at = Some(self.offset());
+    }
+
+    /// Whether Redis knows every command from here on.
+    pub fn is_plain_from(&self, offset: ReplOffset) -> bool {
+        self.own_command_at < Some(offset)
+    }
+
     pub fn trim(&mut self, keep_bytes: usize, needed: ReplOffset) {
         self.backlog.trim(keep_bytes as u64, needed);
     }
@@ -121,7 +133,7 @@ impl Stream {
     /// For data that has been replaced by that of `position`.
     pub fn restart_at(&mut self, position: Position, db: usize) {
         (self.history, self.backlog) = (History::new(position.id), Backlog::new(position.offset));
-        (self.sharing, self.db) = (Sharing::Shared, db);
+        (self.sharing, self.db, self.own_command_at) = (Sharing::Shared, db, None);
     }
 
     /// For a node that starts to write on its own.

@@ -254,7 +254,7 @@ pub fn turn_on(server: &mut Server, gap: Gap) -> Result<(), String> {
     server.gate.hold_for_disk(Some(server.gate.position()));
     server.persistence.aof.state = State::Incomplete(gap);
     // Commands that wait to be propagated are in the data already, and must not follow a snapshot of it.
-    if server.persistence.can_snapshot() && server.propagation.is_empty() && !super::lacks_its_data(server) {
+    if server.can_snapshot_for_stream() && server.propagation.is_empty() && !super::lacks_its_data(server) {
         return rewrite::start(server).inspect_err(|_| turn_off(server));
     }
     tracing::info!("The AOF was turned on, and its first rewrite is scheduled");

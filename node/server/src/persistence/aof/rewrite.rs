@@ -58,7 +58,7 @@ impl Rewrites {
 /// Starts a rewrite that was asked for, that must give the AOF its first base, or that growth calls for.
 pub fn start_if_due(server: &mut Server) {
     let (aof, config) = (&server.persistence.aof, &server.config);
-    if !server.persistence.can_snapshot() || crate::persistence::lacks_its_data(server) {
+    if !server.can_snapshot_for_stream() || crate::persistence::lacks_its_data(server) {
         return;
     }
     let growth = (aof.size * 100 / aof.size_after_rewrite.max(1)).saturating_sub(100);
@@ -79,7 +79,7 @@ pub fn start_if_due(server: &mut Server) {
     }
 }
 
-/// Only when [`can_snapshot`](crate::persistence::Persistence::can_snapshot), and between units of work.
+/// Only when [`Server::can_snapshot_for_stream`], and between units of work.
 pub fn start(server: &mut Server) -> Result<(), String> {
     server.persistence.aof.rewrites.scheduled = false;
     let directory = Directory::of(&server.config);

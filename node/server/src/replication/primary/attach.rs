@@ -41,6 +41,7 @@ impl Introduction {
             b"CAPA" => {
                 self.takes_end_mark |= args::is(value, "eof");
                 self.follows_new_ids |= args::is(value, "psync2");
+                self.is_slotwise |= args::is(value, "slotwise");
             }
             b"RDB-ONLY" => self.wants_snapshot_only = args::integer_in(value, 0..=1)? == 1,
             b"RDB-FILTER-ONLY" => {
@@ -93,6 +94,7 @@ pub fn psync(server: &mut Server, request: &mut Request) -> Outcome {
     let (history, backlog) = (replication.stream.history(), replication.stream.backlog());
     let asked = id.zip(ReplOffset::from_next_byte(next_byte)).map(|(id, offset)| Position { id, offset });
     let asked = asked.filter(|_| replication.stream.has_backlog() && !replica.introduction.wants_snapshot_only);
+    let asked = asked.filter(|asked| !replica.is_foreign() || replication.stream.is_plain_from(asked.offset));
     match asked.map(|asked| history.check_continuation(asked, backlog).map(|()| asked.offset)) {
         Some(Ok(offset)) => {
             let missed = backlog.end().bytes_since(offset);

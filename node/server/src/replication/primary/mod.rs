@@ -41,6 +41,8 @@ struct Introduction {
     /// It can take a snapshot whose length is not known in advance.
     takes_end_mark: bool,
     follows_new_ids: bool,
+    /// It knows the commands that only our nodes put in the stream.
+    is_slotwise: bool,
     /// It leaves after the snapshot, as a backup tool does.
     wants_snapshot_only: bool,
     content: Content,
@@ -53,6 +55,7 @@ impl Default for Introduction {
             port: 0,
             takes_end_mark: false,
             follows_new_ids: false,
+            is_slotwise: false,
             wants_snapshot_only: false,
             content: Content::ALL,
         }
@@ -115,6 +118,11 @@ impl Replica {
 
     pub fn acknowledges(&self) -> bool {
         self.acknowledges
+    }
+
+    /// It follows the stream, and knows only Redis's commands.
+    pub fn is_foreign(&self) -> bool {
+        !self.introduction.is_slotwise && !self.introduction.wants_snapshot_only
     }
 
     pub fn has_applied(&self, offset: ReplOffset) -> bool {
@@ -181,6 +189,14 @@ pub fn drop_replicas(server: &mut Server, cause: &str) {
     for id in server.replication.replicas.iter().map(|replica| replica.client).collect::<Vec<_>>() {
         server.clients.close(id, cause);
         handle_closed(server, id, cause);
+    }
+}
+
+/// Comes before a command of our own joins the stream. Redis would skip it, and so needs a snapshot from after it.
+pub fn bar_foreign_replicas(server: &mut Server) {
+    server.replication.stream.mark_own_command();
+    for replica in server.replication.replicas.iter().filter(|it| it.is_foreign() && it.needs_from().is_some()) {
+        server.clients.close(replica.client, "it can't follow an import, and needs a full sync");
     }
 }
 

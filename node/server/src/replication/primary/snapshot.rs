@@ -93,7 +93,7 @@ pub fn start_due(server: &mut Server) {
     let (replication, config) = (&server.replication, &server.config);
     let mut queued = replication.replicas.iter().filter(|replica| matches!(replica.stage, Stage::Queued { .. }));
     let Some(first @ Replica { stage: Stage::Queued { since }, .. }) = queued.next() else { return };
-    if !server.persistence.can_snapshot() || (replication.is_replica() && !replication.link_is_up()) {
+    if !server.can_snapshot_for_stream() || (replication.is_replica() && !replication.link_is_up()) {
         return;
     }
     let content = first.introduction.content;

@@ -1,0 +1,198 @@
+//! The receiving end of what is too big for one command. An import gathers out of sight, and then shows in one step.
+//!
+//! Its commands go on to the replicas and the AOF as they come, so each copy of the data gathers the same, and no
+//! copy has a long step to take. A snapshot can't hold half an import, so none that the stream must follow starts
+//! while one is open. Only a primary ends an import, and it says so in the stream.
+
+mod key;
+
+use slotwise_commands::args;
+use slotwise_commands::{Error, Outcome, Spec, commands};
+use slotwise_persist::rdb::{Fed, RdbReader, Record, ValueLimits};
+
+use self::key::BigKey;
+use crate::dispatch::{Handler, Request};
+use crate::propagation::Unit;
+use crate::time::Moment;
+use crate::{ClientId, Server, replication};
+
+pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Server;
+    "import|key" -4 => key::open, [WRITE DENYOOM NOSCRIPT ASKING NO_MULTI], "name key [REPLACE]",
+        "Between nodes: begins to receive a big key.", keys [at(3): OW UPDATE], acl [KEYSPACE DANGEROUS];
+    "import|data" 5 => data, [WRITE DENYOOM NOSCRIPT NO_MULTI], "name offset bytes",
+        "Between nodes: takes the next bytes of an import's RDB file.", acl [KEYSPACE DANGEROUS];
+    "import|restore" -5 => key::restore, [WRITE NOSCRIPT ASKING NO_MULTI], "name key ttl [REPLACE] [ABSTTL]",
+        "Between nodes: creates the key that has been received.", keys [at(3): OW UPDATE], acl [KEYSPACE DANGEROUS];
+    "import|abort" 3 => abort, [WRITE NOSCRIPT NO_MULTI], "name",
+        "Between nodes: drops an import.", acl [KEYSPACE DANGEROUS];
+};
+
+/// The code of the error with which a node asks for RESTORE instead.
+pub(super) const DECLINED: &str = "NOIMPORT";
+const UNKNOWN: Error = Error::fixed("NOIMPORT This connection has no import of that name");
+
+pub(super) struct Import {
+    name: String,
+    /// `None` if it came from the primary or the AOF.
+    feeder: Option<ClientId>,
+    fed_at: Moment,
+    received_bytes: u64,
+    /// Until the RDB file has ended.
+    reader: Option<Box<RdbReader>>,
+    cargo: Cargo,
+}
+
+enum Cargo {
+    Key(BigKey),
+}
+
+/// The client, unless it only repeats what a primary has accepted.
+fn feeder(server: &Server, request: &Request) -> Option<ClientId> {
+    Some(request.client).filter(|&id| !server.clients[id].must_be_obeyed())
+}
+
+/// Whether the request's import can begin here.
+fn check_opening(server: &Server, request: &Request) -> Outcome {
+    let name = request.arg(2);
+    if !(1..=64).contains(&name.len()) || !name.iter().all(u8::is_ascii_alphanumeric) {
+        return Err(Error::fixed("ERR The name of an import is up to 64 letters and digits"));
+    }
+    if feeder(server, request).is_none() {
+        return Ok(());
+    }
+    if position(server, name).is_some() {
+        return Err(Error::fixed("ERR An import of that name is open"));
+    }
+    if server.replication.is_replica() || server.replication.has_foreign_replicas() {
+        return Err(Error::fixed("NOIMPORT This node is a replica, or has a replica that is not slotwise"));
+    }
+    Ok(())
+}
+
+/// A connection feeds one import at a time.
+fn open(server: &mut Server, request: &Request, cargo: Cargo) {
+    let (name, feeder) = (String::from_utf8_lossy(request.arg(2)).into_owned(), feeder(server, request));
+    let is_replaced = |open: &Import| open.name == name || (feeder.is_some() && open.feeder == feeder);
+    drop_where(server, is_replaced, "Another import has replaced it");
+    let reader = Some(Box::new(RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), true)));
+    server.migrations.imports.push(Import { name, feeder, fed_at: server.time.now, received_bytes: 0, reader, cargo });
+    record(server, None, request.args);
+}
+
+/// Passes a command of our own on to the replicas and the AOF.
+pub(super) fn record(server: &mut Server, db: Option<usize>, command: &[&[u8]]) {
+    replication::bar_foreign_replicas(server);
+    server.propagate(db, command);
+}
+
+fn position(server: &Server, name: &[u8]) -> Option<usize> {
+    server.migrations.imports.iter().position(|import| import.name.as_bytes() == name)
+}
+
+/// Takes the request's import out of the list.
+fn take(server: &mut Server, request: &Request) -> Result<Import, Error> {
+    let feeder = feeder(server, request);
+    let is_its_own = |&at: &usize| feeder.is_none() || server.migrations.imports[at].feeder == feeder;
+    let at = position(server, request.arg(2)).filter(is_its_own).ok_or(UNKNOWN)?;
+    Ok(server.migrations.imports.remove(at))
+}
+
+/// Like [`take`], for an import that is about to show. A replica that lacks it would lack the data for good.
+fn take_finished(server: &mut Server, request: &Request) -> Result<Import, Error> {
+    take(server, request).inspect_err(|_| {
+        if server.replication.is_link(request.client) {
+            replication::forget_history(server);
+            server.clients.close(request.client, "this replica has missed part of an import, and needs a full sync");
+        }
+    })
+}
+
+/// Gives `feed` the request's chunk, if it is the next. A chunk that fails ends the import.
+fn take_chunk(
+    server: &mut Server,
+    request: &mut Request,
+    feed: impl FnOnce(&mut Server, &mut Import, &[u8]) -> Result<(), String>,
+) -> Outcome {
+    let (offset, chunk) = (args::integer(request.arg(3))?, request.arg(4));
+    let mut import = take(server, request)?;
+    let fed = match u64::try_from(offset) == Ok(import.received_bytes) {
+        true => feed(server, &mut import, chunk),
+        false => Err(format!("a chunk for offset {offset} came at offset {}", import.received_bytes)),
+    };
+    if let Err(cause) = fed {
+        discard(server, import, &cause);
+        return Err(Error::other(format_args!("The import failed: {cause}")));
+    }
+    (import.received_bytes, import.fed_at) = (import.received_bytes + chunk.len() as u64, server.time.now);
+    server.migrations.imports.push(import);
+    record(server, None, request.args);
+    request.ok()
+}
+
+fn data(server: &mut Server, request: &mut Request) -> Outcome {
+    take_chunk(server, request, |_, Import { reader, cargo, .. }, chunk| {
+        let too_long = || "there are bytes after the end of the data".to_owned();
+        let fed = reader.as_mut().ok_or_else(too_long)?.feed(chunk, |record| match (record, &mut *cargo) {
+            (Record::Key(key), _) if key.value.is_vacant() => Err("a collection has no elements".to_owned()),
+            (Record::Key(key), Cargo::Key(big)) => big.receive(key),
+            (Record::Aux { .. } | Record::Function(_), _) => Ok(()),
+        });
+        match fed.map_err(|error| error.to_string())? {
+            Fed::More => {}
+            Fed::Finished { unused: 0 } => *reader = None,
+            Fed::Finished { .. } => return Err(too_long()),
+        }
+        Ok(())
+    })
+}
+
+fn abort(server: &mut Server, request: &mut Request) -> Outcome {
+    if let Ok(import) = take(server, request) {
+        discard(server, import, "The source called it off");
+    }
+    request.ok()
+}
+
+fn discard(server: &mut Server, import: Import, cause: &str) {
+    record(server, None, &[b"IMPORT", b"ABORT", import.name.as_bytes()]);
+    free(server, import, cause);
+}
+
+fn free(server: &mut Server, Import { name, reader, cargo, .. }: Import, cause: &str) {
+    tracing::debug!("Dropping the import {name}: {cause}");
+    server.host.process.free_later(Box::new(reader));
+    match cargo {
+        Cargo::Key(big) => server.host.process.free_later(Box::new(big)),
+    }
+}
+
+fn drop_where(server: &mut Server, is_due: impl Fn(&Import) -> bool, cause: &str) {
+    while let Some(at) = server.migrations.imports.iter().position(&is_due) {
+        let import = server.migrations.imports.remove(at);
+        discard(server, import, cause);
+    }
+}
+
+/// Before a flush or a load.
+pub(super) fn drop_all(server: &mut Server, cause: &str) {
+    for import in std::mem::take(&mut server.migrations.imports) {
+        if server.replication.is_replica() { free(server, import, cause) } else { discard(server, import, cause) }
+    }
+}
+
+/// Ends the imports that nobody will finish.
+pub(super) fn poll(server: &mut Server) {
+    if server.migrations.imports.is_empty() || !super::may_decide(server) {
+        return;
+    }
+    for import in std::mem::take(&mut server.migrations.imports) {
+        if import.feeder.is_none_or(|feeder| server.clients.get(feeder).is_none()) {
+            discard(server, import, "Connection lost to source");
+        } else if server.time.now.since(import.fed_at) > server.config.repl_timeout {
+            discard(server, import, "The source was silent for longer than repl-timeout");
+        } else {
+            server.migrations.imports.push(import);
+        }
+    }
+    server.commit(Unit::Loose);
+}
