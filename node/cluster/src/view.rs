@@ -196,12 +196,13 @@ impl View {
         self.slots.owner(slot)
     }
 
-    /// The node that the slot is moving to, if that has no slots yet, so that clients may not know of it.
-    pub fn new_shard_awaiting(&self, slot: Slot) -> Option<NodeId> {
-        match self.open_move(slot)? {
-            Move::MigratingTo(target) if !self.slots.has_slots(target) => Some(target),
-            _ => None,
-        }
+    pub fn has_slots(&self, node: NodeId) -> bool {
+        self.slots.has_slots(node)
+    }
+
+    /// Every node that has slots, with the first of them.
+    pub fn owners(&self) -> impl Iterator<Item = (NodeId, Slot)> {
+        self.slots.owners().filter_map(|(owner, _)| Some((owner, self.slots.slots_of(owner).iter().next()?)))
     }
 
     pub fn open_move(&self, slot: Slot) -> Option<Move> {

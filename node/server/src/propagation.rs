@@ -4,7 +4,7 @@ use std::mem;
 
 use slotwise_resp::encode_command;
 
-use crate::{Server, persistence, replication};
+use crate::{Server, migrate, persistence, replication};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -16,6 +16,8 @@ bitflags::bitflags! {
     pub struct Targets: u8 {
         const AOF = 1;
         const REPLICAS = 1 << 1;
+        /// The targets of atomic slot moves.
+        const EXPORTS = 1 << 2;
     }
 }
 
@@ -70,6 +72,7 @@ impl Server {
         let mut targets = Targets::empty();
         targets.set(Targets::AOF, self.persistence.logs_writes());
         targets.set(Targets::REPLICAS, self.replication.streams_writes());
+        targets.set(Targets::EXPORTS, self.migrations.follows_writes());
         // What is being loaded has been through them already.
         if self.persistence.is_loading() { Targets::empty() } else { targets }
     }
@@ -125,6 +128,9 @@ impl Server {
         }
         if targets.contains(Targets::AOF) {
             persistence::append(self, db, bytes);
+        }
+        if targets.contains(Targets::EXPORTS) {
+            migrate::capture(self, bytes);
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use slotwise_commands::{Error, Flags, Group, Outcome, Spec, commands};
+use slotwise_resp::{Slot, SlotSet};
 use slotwise_store::{Change, EventClass, Keyspace};
 
 use crate::client::{Client, ClientFlags, Clients};
@@ -99,6 +100,13 @@ impl Watches {
         affects: impl Fn(usize) -> bool,
     ) {
         for (.., line) in self.0.lines().filter(|&(db, key, _)| affects(db) && data.contains(db, key, now_ms)) {
+            line.values().for_each(|&id| _ = clients.give_flag(id, ClientFlags::WATCH_BROKEN));
+        }
+    }
+
+    /// For slots that are dropped whole.
+    pub fn touch_slots(&self, clients: &mut Clients, slots: &SlotSet) {
+        for (.., line) in self.0.lines().filter(|&(_, key, _)| slots.contains(Slot::of_key(key))) {
             line.values().for_each(|&id| _ = clients.give_flag(id, ClientFlags::WATCH_BROKEN));
         }
     }

@@ -20,6 +20,11 @@ impl Garbage {
         (bytes >= Self::MIN_VALUE_BYTES).then(|| Self { objects: 1, heap_bytes: bytes, _remains: Box::new(value) })
     }
 
+    pub(crate) fn of_values(values: Vec<Value>) -> Option<Self> {
+        let (objects, heap_bytes) = (values.len(), values.iter().map(|value| value.as_ref().heap_bytes()).sum());
+        (heap_bytes >= Self::MIN_VALUE_BYTES).then(|| Self { objects, heap_bytes, _remains: Box::new(values) })
+    }
+
     pub(crate) fn of_dict(dict: Dict) -> Self {
         let memory = dict.memory();
         Self { objects: dict.len(), heap_bytes: memory.used_bytes() - memory.paged_bytes, _remains: Box::new(dict) }

@@ -299,10 +299,10 @@ impl Keyspace {
         self.databases[db].dict.memory()
     }
 
-    /// Moves entries out of sparse pages and returns empty pages to the system, for about `effort` entries' worth of
-    /// work. Returns whether there is more to do.
+    /// Frees dropped slots, moves entries out of sparse pages and returns empty pages to the system, for about `effort`
+    /// entries' worth of work. Returns whether there is more to do.
     pub fn compact(&mut self, effort: usize) -> bool {
-        self.databases.iter_mut().any(|database| database.dict.compact(effort))
+        self.reclaim_dropped(effort) || self.databases.iter_mut().any(|database| database.dict.compact(effort))
     }
 
     /// Goes on with a pass that copies each small collection to a new block of the global allocator, for about `effort`

@@ -15,6 +15,7 @@ mod keyspace;
 mod open_key;
 mod packing;
 mod prefetch;
+mod slots;
 mod snapshot;
 mod string;
 mod usage;

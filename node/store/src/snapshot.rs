@@ -82,6 +82,16 @@ impl Walk {
         self.slots.as_ref().is_none_or(|slots| slots.contains(slot))
     }
 
+    pub fn position_if_covering(&self, slot: Slot) -> Option<Cursor> {
+        self.cursor.filter(|_| self.covers(slot))
+    }
+
+    /// Hidden slots are passed by, so their entries must not be stamped: nothing would wipe the stamps.
+    pub fn leave_out(&mut self, slots: &SlotSet) {
+        let covered = self.slots.get_or_insert_with(|| Box::new(SlotSet::full()));
+        **covered = covered.difference(slots);
+    }
+
     #[inline]
     fn has_yet_to_reach(&self, located: &Located) -> bool {
         self.cursor.is_some_and(|cursor| located.position() >= cursor && self.covers(located.slot()))
@@ -94,6 +104,7 @@ impl Walk {
         }
         let slots = if let Scope::Slots(slots) = scope { Some(Box::new(slots.clone())) } else { None };
         *self = Self { cursor: None, db, slots, stamp: self.stamp + 1, has_stamped: false };
+        dict.hidden_slots().into_iter().for_each(|hidden| self.leave_out(hidden));
         self.advance(dict, Cursor::START);
     }
 
@@ -200,7 +211,10 @@ impl Keyspace {
 
     pub fn cancel_snapshot(&mut self) {
         let Some(snapshot) = self.snapshot.take() else { return };
-        self.databases.iter_mut().for_each(|database| database.walk.cancel());
+        for database in &mut self.databases {
+            database.walk.cancel();
+            database.dict.forget_owed();
+        }
         self.ledger.garbage.extend(snapshot.flushed.into_iter().map(|database| Garbage::of_dict(database.dict)));
         for old in std::mem::take(&mut self.ledger.preserved).entries {
             self.ledger.discard(old.held);
@@ -247,17 +261,24 @@ impl Keyspace {
         };
 
         let tracking = self.ledger.tracking;
-        let mut is_wanted = true;
+        let (mut is_wanted, mut has_owed) = (true, true);
         for _ in 0..BUCKETS_A_STEP {
             let Some(cursor) = walk.cursor.filter(|_| is_wanted) else { break };
-            let next = dict.scan(cursor, |entry| {
-                if entry.take_stamp() != walk.stamp {
+            let (db, stamp) = (walk.db, walk.stamp);
+            let mut visit = |entry: &Entry| {
+                if entry.take_stamp() != stamp {
                     let (key, value, expires_at, usage) = (entry.key(), entry.value(), entry.deadline(), entry.usage());
-                    let entry = SnapshotEntry { db: walk.db, key, value, expires_at, usage, tracking };
-                    is_wanted &= sink(entry).is_continue();
+                    is_wanted &= sink(SnapshotEntry { db, key, value, expires_at, usage, tracking }).is_continue();
                 }
-            });
-            walk.advance(dict, next);
+            };
+            // Slots that were dropped since the start go first. The one at the cursor may be among them.
+            if !has_owed {
+                let next = dict.scan(cursor, visit);
+                walk.advance(dict, next);
+            } else if !dict.scan_owed(&mut visit) {
+                has_owed = false;
+                walk.advance(dict, cursor);
+            }
         }
         if let Some(walked) = snapshot.flushed.pop_if(|database| !database.walk.is_running()) {
             self.ledger.garbage.push(Garbage::of_dict(walked.dict));

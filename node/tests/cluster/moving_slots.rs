@@ -151,3 +151,20 @@ fn source_that_restarts_empty_does_not_pass_its_slot_off_as_drained() {
     let listing = cluster[SOURCE].client().call(["CLUSTER", "GETKEYSINSLOT", SLOT, "10"]);
     assert!(matches!(&listing, Value::Error(error) if error.starts_with("CLUSTERDOWN ")), "{listing:?}");
 }
+
+#[test]
+fn an_ask_towards_a_new_shard_waits_only_on_connections_that_have_not_met_it() {
+    let mut cluster = Cluster::start(NODE, 1, 0, NO_TIMEOUT);
+    let new = cluster.join(Cluster::new_node(NODE, NO_TIMEOUT));
+    let (mut met, mut unmet) = (cluster[0].client(), cluster[0].client());
+    let first_slot = ["CLUSTER", "SETSLOT", "12182", "NODE", &cluster.id(new)];
+    [new, 0].iter().for_each(|&index| cluster[index].client().ok(first_slot));
+    assert!(met.error("GET foo").starts_with("MOVED 12182 "));
+
+    set_slot(&cluster, new, "IMPORTING", 0);
+    set_slot(&cluster, 0, "MIGRATING", new);
+    unmet.send("GET {q}a");
+    assert_eq!(met.call("GET {q}a"), redirect(&cluster, "ASK", new));
+    close(&cluster, 0, new);
+    assert_eq!(unmet.read(), redirect(&cluster, "MOVED", new));
+}

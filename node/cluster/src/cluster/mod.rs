@@ -1,6 +1,7 @@
 //! One node's side of the cluster protocol. Each file beside this one holds one part of its rules.
 
 mod admin;
+mod atomic_move;
 mod durability;
 mod election;
 mod failure;

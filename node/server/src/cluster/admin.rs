@@ -112,6 +112,7 @@ fn change_slots(server: &mut Server, request: &mut Request, verb: Verb, group: u
             return Err(Error::other(format!("start slot number {first} is greater than end slot number {last}")));
         }
         for slot in first.through(last) {
+            server.migrations.check_not_moving(slot)?;
             match (verb, view.owner(slot)) {
                 (Verb::Add, Some(_)) => return Err(refused(AdminError::SlotBusy(slot))),
                 (Verb::Remove, None) => return Err(refused(AdminError::SlotUnassigned(slot))),
@@ -147,12 +148,12 @@ fn set_slot(server: &mut Server, request: &mut Request) -> Outcome {
         (b"STABLE", []) => SlotChange::Stable,
         _ => return Err(Error::fixed("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")),
     };
+    server.migrations.check_not_moving(slot)?;
     let has_keys = server.keyspace.slot_stats(slot).keys > 0;
+    let was_open = server.cluster_mode()?.view.open_move(slot).is_some();
     administer(server, request, |cluster, now| cluster.set_slot(slot, change, has_keys, now))?;
-    if let Some(mode) = &mut server.cluster
-        && let Some(target) = mode.view.new_shard_awaiting(slot)
-    {
-        mode.held_asks.begin(target, server.time.now);
+    if let Some(mode) = server.cluster.as_mut().filter(|_| !was_open) {
+        mode.newcomers.handle_opened(&mode.view, slot, server.time.now);
     }
     Ok(())
 }

@@ -50,6 +50,7 @@ pub(super) fn view(server: &mut Server, new: View) {
     let Some(mode) = &mut server.cluster else { return };
     let old = std::mem::replace(&mut mode.view, new);
     let new = &mode.view;
+    mode.newcomers.follow(&old, new, server.time.now);
     let departed = old.shard_slots().difference(new.shard_slots());
     let stays_primary = old.upstream.is_none() && new.upstream.is_none();
     if !stays_primary {
@@ -59,7 +60,8 @@ pub(super) fn view(server: &mut Server, new: View) {
         // A slot that is nobody's keeps its keys: they may be the only copy.
         mode.lost_slots.get_or_insert_default().extend(departed.iter().filter(|&slot| new.owner(slot).is_some()));
     }
-    let (is_paused, went_down, holds_asks) = (new.pause.is_some(), old.is_up && !new.is_up, mode.held_asks.is_active());
+    let (is_paused, went_down, holds_asks) =
+        (new.pause.is_some(), old.is_up && !new.is_up, mode.newcomers.are_awaited());
 
     let left_shard = old.shard != new.shard && (new.upstream.is_none() || old.shard_primary() != new.shard_primary());
 

@@ -3,9 +3,11 @@
 
 mod admin;
 mod adopt;
+mod atomic_move;
 mod bus;
 mod debug;
 mod describe;
+mod newcomers;
 mod report;
 mod routing;
 mod settings;
@@ -48,7 +50,7 @@ pub struct ClusterMode {
     reporter: report::Reporter,
     /// Slots that another shard has taken, and whose keys are still to be deleted.
     lost_slots: Option<Box<SlotSet>>,
-    held_asks: routing::HeldAsks,
+    newcomers: newcomers::Newcomers,
     last_turn: Moment,
     /// This thread has given the protocol work. The bus is woken once, at the end of the turn.
     bus_has_work: bool,
@@ -112,7 +114,7 @@ fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
         bus_port,
         reporter: report::Reporter::default(),
         lost_slots: None,
-        held_asks: routing::HeldAsks::default(),
+        newcomers: newcomers::Newcomers::default(),
         last_turn: server.time.now,
         bus_has_work: false,
         must_save: false,
@@ -133,7 +135,7 @@ fn poll(server: &mut Server) {
         save_now(server);
     }
     adopt::drop_lost_keys(server);
-    routing::release_held_asks(server);
+    newcomers::poll(server);
     report::report(server);
     wake_bus(server);
 }

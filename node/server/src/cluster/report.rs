@@ -77,7 +77,8 @@ fn account_for_loaded_keys(server: &mut Server) {
         return;
     }
     (mode.reporter.origin, mode.reporter.is_from_file) = (Some(mode.view.shard), true);
-    let is_lost = |slot| mode.lost_slots.as_ref().is_some_and(|lost| lost.contains(slot));
+    let is_lost =
+        |slot| mode.lost_slots.as_ref().is_some_and(|lost| lost.contains(slot)) || server.migrations.is_exporting(slot);
     let held: SlotSet =
         Slot::all().filter(|&slot| server.keyspace.slot_stats(slot).keys > 0 && !is_lost(slot)).collect();
     _ = server.change_cluster(|cluster, now| cluster.account_for_keys(&held, now));

@@ -1,9 +1,8 @@
 //! Whether a command's keys are served here, and where to send the client if they are not.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-use slotwise_cluster::{Access, NodeId, Presence, Refusal as Elsewhere};
+use slotwise_cluster::{Access, Move, Presence, Refusal as Elsewhere};
 use slotwise_commands::{Error, Flags, KeyFlags, Outcome, Spec, commands};
 use slotwise_config::Config;
 use slotwise_resp::Slot;
@@ -12,7 +11,6 @@ use super::ClusterMode;
 use crate::Server;
 use crate::client::{Client, ClientFlags, Wake};
 use crate::dispatch::{Handler, Origin, Refusal, Request};
-use crate::time::Moment;
 
 pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
     "asking" 1 => |server, request| set_flag(server, request, ClientFlags::ASKING, true), [FAST],
@@ -23,48 +21,9 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
         "", "Undoes READONLY.", acl [CONNECTION];
 };
 
-/// Long enough for a busy machine, and shorter than any common client timeout.
-const LONGEST_ASK_HOLD: Duration = Duration::from_millis(1500);
-
-/// Some clients learn of nodes only through their slots, and fail on an ASK that names a node with none. So when a move
-/// to a new shard opens, ASKs towards it wait a moment, in which its first moves normally finish and they become MOVED.
-#[derive(Default)]
-pub struct HeldAsks {
-    /// The new shard's primary, and when we stop waiting for it.
-    target: Option<(NodeId, Moment)>,
-}
-
-impl HeldAsks {
-    pub fn is_active(&self) -> bool {
-        self.target.is_some()
-    }
-
-    pub fn begin(&mut self, target: NodeId, now: Moment) {
-        if !self.holds(target) {
-            self.target = Some((target, now + LONGEST_ASK_HOLD));
-        }
-    }
-
-    fn holds(&self, target: NodeId) -> bool {
-        self.target.is_some_and(|(awaited, _)| awaited == target)
-    }
-}
-
-pub(super) fn release_held_asks(server: &mut Server) {
-    let Some(ClusterMode { held_asks, .. }) = &mut server.cluster else { return };
-    match held_asks.target {
-        Some((_, until)) if server.time.now < until => server.wake_at(until),
-        Some(_) => {
-            held_asks.target = None;
-            server.retry_postponed();
-        }
-        None => {}
-    }
-}
-
 /// `flags` are the command's; for EXEC or a script, those of what it will run.
 #[inline]
-pub fn route(server: &Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
+pub fn route(server: &mut Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
     if let (Some(mode), Some((_, located))) = (&server.cluster, &request.located)
         && request.command.has_one_key
         && mode.view.serves(located.slot())
@@ -74,7 +33,7 @@ pub fn route(server: &Server, request: &Request, flags: Flags) -> Result<(), Ref
     route_all_keys(server, request, flags)
 }
 
-fn route_all_keys(server: &Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
+fn route_all_keys(server: &mut Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
     let Some(mode) = &server.cluster else { return Ok(()) };
     let (mut first, mut crosses, mut channels) = (None, false, false);
     server.for_each_key(request, |key, key_flags| {
@@ -95,11 +54,20 @@ fn route_all_keys(server: &Server, request: &Request, flags: Flags) -> Result<()
         Some(_) if crosses => Err(Elsewhere::CrossSlot),
         _ => mode.view.route(slot, access, || presence(server, request)),
     };
-    let is_held = || mode.view.open_move(slot).is_some_and(|open| mode.held_asks.holds(open.peer()));
-    routed.map_err(|elsewhere| match elsewhere {
-        Elsewhere::Ask { .. } if request.origin == Origin::Client && is_held() => Refusal::Postpone,
-        _ => Refusal::Redirect(Error::new(elsewhere.to_string())),
-    })
+    let Err(elsewhere) = routed else { return Ok(()) };
+    let is_held = |open: Move| mode.newcomers.holds_ask(request.client, open.peer());
+    let moved_to = match elsewhere {
+        Elsewhere::Ask { .. } if request.origin == Origin::Client && mode.view.open_move(slot).is_some_and(is_held) => {
+            return Err(Refusal::Postpone);
+        }
+        Elsewhere::Moved { .. } => mode.view.owner(slot),
+        _ => None,
+    };
+    let error = Error::new(elsewhere.to_string());
+    if let (Some(mode), Some(owner)) = (&mut server.cluster, moved_to) {
+        mode.newcomers.handle_moved(request.client, owner);
+    }
+    Err(Refusal::Redirect(error))
 }
 
 fn presence(server: &Server, request: &Request) -> Presence {

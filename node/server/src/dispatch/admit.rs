@@ -38,7 +38,7 @@ impl Server {
         self.check_caller(request, client)?;
         acl::check(self, request)?;
         // Before routing, so that a write to a key on its way out is routed once the key has arrived.
-        if self.migrations.is_busy() && may_write(flags) && self.migrations_hold(request) {
+        if self.migrations.is_busy() && self.migrations_hold(request, may_write(flags)) {
             return Err(Refusal::Postpone);
         }
         if self.cluster.is_some() {

@@ -1,17 +1,27 @@
-//! MIGRATE. It parks its caller, and postpones the writers of its keys; the loop goes on, and readers are served here
-//! until the target has confirmed each key. Between our nodes a big key goes in chunks, which `import` receives.
+//! Moving keys and slots to other nodes, while the loop goes on.
+//!
+//! MIGRATE parks its caller, and postpones the writers of its keys; readers are served here until the target has
+//! confirmed each key. An atomic slot move is an `export`. Both a big key and a set of slots travel in chunks, and
+//! the target gathers them in an `import`.
 
+mod changes;
 mod command;
+mod export;
 mod import;
+mod jobs;
 mod parcel;
 mod sender;
+mod settling;
 mod transfer;
 
 use std::mem;
 use std::time::Duration;
 
-use slotwise_commands::{Group, Spec};
+use slotwise_commands::{Error, Group, Outcome, Spec};
+use slotwise_resp::Slot;
 
+use self::export::Export;
+pub use self::export::capture;
 use self::import::Import;
 use self::transfer::Transfer;
 use crate::client::{Link, LinkEvent, Wake};
@@ -21,8 +31,13 @@ use crate::part::Part;
 use crate::time::Moment;
 use crate::{ClientId, Server};
 
-pub const PART: Part =
-    Part { commands: &[command::COMMANDS, import::COMMANDS], poll, tick: close_idle_links, info, ..Part::IDLE };
+pub const PART: Part = Part {
+    commands: &[command::COMMANDS, import::COMMANDS, export::COMMANDS, jobs::COMMANDS],
+    poll,
+    tick: close_idle_links,
+    info,
+    ..Part::IDLE
+};
 
 /// A reshard sends thousands of MIGRATEs to one target, so its link is kept for this long.
 const LINK_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -33,6 +48,8 @@ pub struct Migrations {
     running: Vec<Transfer>,
     idle: Vec<(Target, Moment)>,
     imports: Vec<Import>,
+    exports: Vec<Export>,
+    history: jobs::History,
 }
 
 /// A link to another server.
@@ -49,12 +66,30 @@ struct Target {
 impl Migrations {
     #[inline]
     pub fn is_busy(&self) -> bool {
-        !self.running.is_empty()
+        !self.running.is_empty() || !self.exports.is_empty()
+    }
+
+    #[inline]
+    pub fn follows_writes(&self) -> bool {
+        self.exports.iter().any(Export::follows_writes)
+    }
+
+    pub fn is_exporting(&self, slot: Slot) -> bool {
+        self.exports.iter().any(|export| export.slots.contains(slot))
+    }
+
+    /// A slot that is in an atomic move can't be given or moved in another way.
+    pub fn check_not_moving(&self, slot: Slot) -> Outcome {
+        if self.is_exporting(slot) {
+            return Err(Error::fixed("ERR Slot export in progress."));
+        }
+        let is_importing = self.imports.iter().filter_map(Import::slots).any(|import| import.slots.contains(slot));
+        if is_importing { Err(Error::fixed("ERR Slot import in progress.")) } else { Ok(()) }
     }
 
     /// Whether later commands of the stream build on something that a snapshot would not hold.
     pub fn spans_the_stream(&self) -> bool {
-        !self.imports.is_empty()
+        !self.imports.is_empty() || self.exports.iter().any(Export::is_held)
     }
 }
 
@@ -67,19 +102,28 @@ impl Server {
     /// Before the data is flushed, swapped or loaded anew.
     pub(crate) fn call_off_migrations(&mut self) {
         import::drop_all(self, "Data was flushed");
+        export::drop_all(self, "Data was flushed");
     }
 
-    /// Whether this write might change a key that is on its way: the change would be lost with the key.
-    pub(crate) fn migrations_hold(&self, request: &Request) -> bool {
+    /// Whether this request must wait for keys that are on their way: a change would be lost with them.
+    pub(crate) fn migrations_hold(&self, request: &Request, writes: bool) -> bool {
+        let Migrations { running, exports, .. } = &self.migrations;
+        let holds = |export: &&Export| if writes { export.is_held() } else { export.holds_reads() };
+        let held = exports.iter().filter(holds).filter(|_| !self.replication.is_replica());
+        let running = if writes { &running[..] } else { &[] };
+        if running.is_empty() && held.clone().next().is_none() {
+            return false;
+        }
         let (mut has_keys, mut is_held) = (false, false);
         self.for_each_key(request, |key, _| {
             has_keys = true;
-            is_held |= self.migrations.running.iter().any(|transfer| transfer.holds(key));
+            is_held |= running.iter().any(|transfer| transfer.holds(key));
+            is_held |= held.clone().any(|export| export.slots.contains(Slot::of_key(key)));
         });
         // Scripts can reach keys that they do not declare, and a flush reaches all.
         let Spec { group, name, .. } = request.command.spec;
         let is_harmless = group == Group::PubSub || name.starts_with("import|");
-        is_held || matches!(group, Group::Scripting | Group::Transactions) || !(has_keys || is_harmless)
+        is_held || writes && (matches!(group, Group::Scripting | Group::Transactions) || !(has_keys || is_harmless))
     }
 
     fn link_to(&mut self, host: &str, port: u16) -> Target {
@@ -133,7 +177,8 @@ fn may_decide(server: &Server) -> bool {
 
 fn poll(server: &mut Server) {
     import::poll(server);
-    if server.migrations.is_busy() {
+    export::poll(server);
+    if !server.migrations.running.is_empty() {
         mem::take(&mut server.migrations.running).into_iter().for_each(|transfer| server.drive(transfer));
     }
 }
@@ -148,5 +193,7 @@ fn close_idle_links(server: &mut Server) {
 fn info(server: &Server, section: Section, info: &mut Info) {
     if section == Section::Stats {
         info.field("migrate_cached_sockets", server.migrations.idle.len() + server.migrations.running.len());
+        info.field("slot_exports_in_progress", server.migrations.exports.len());
+        info.field("slot_imports_in_progress", server.migrations.imports.iter().filter_map(Import::slots).count());
     }
 }

@@ -1,11 +1,29 @@
 //! The sending end of an import: what a big key and an atomic slot move have in common.
 
-use slotwise_resp::encode_command;
+use slotwise_resp::{Value, encode_command};
 
 use crate::{ClientId, Server};
 
 /// What the target takes in with one command, and so between two requests of its other clients.
 pub(super) const CHUNK_BYTES: usize = 64 * 1024;
+
+/// A target's replies are short; more than this without a whole one is not a target.
+const LONGEST_REPLY_BYTES: usize = 64 * 1024;
+
+/// Gives `take` each whole reply, and the caller the bytes used.
+pub(super) fn read_replies(replies: &[u8], mut take: impl FnMut(Value)) -> Result<usize, &'static str> {
+    let mut used = 0;
+    loop {
+        match Value::parse(&replies[used..]) {
+            Ok(Some((reply, len))) => {
+                used += len;
+                take(reply);
+            }
+            Ok(None) if replies.len() - used < LONGEST_REPLY_BYTES => return Ok(used),
+            _ => return Err("its reply is malformed"),
+        }
+    }
+}
 
 pub(super) struct Sender {
     pub name: String,

@@ -9,6 +9,7 @@ use slotwise_resp::{Value, encode_command};
 use slotwise_store::{Access, Event};
 
 use super::parcel::Parcel;
+use super::sender::read_replies;
 use super::{Target, import};
 use crate::propagation::Unit;
 use crate::time::Moment;
@@ -16,8 +17,6 @@ use crate::{ClientId, Server};
 
 /// How much is dumped in one turn, and how much may wait for the socket before dumping pauses.
 const SLICE_BYTES: usize = 256 * 1024;
-/// A target's replies are short; more than this without a whole one is not a target.
-const LONGEST_REPLY_BYTES: usize = 64 * 1024;
 
 pub(super) struct Order {
     pub db: usize,
@@ -102,19 +101,13 @@ impl Transfer {
 
     /// Gives the bytes used.
     pub fn read_replies(&mut self, replies: &[u8], now: Moment) -> usize {
-        let mut used = 0;
-        while !self.is_broken {
-            match Value::parse(&replies[used..]) {
-                Ok(Some((reply, len))) => {
-                    used += len;
-                    self.progress.0 = now;
-                    self.take_reply(reply);
-                }
-                Ok(None) if replies.len() - used < LONGEST_REPLY_BYTES => return used,
-                _ => self.break_off("its reply is malformed"),
+        let used = read_replies(replies, |reply| {
+            if !self.is_broken {
+                self.progress.0 = now;
+                self.take_reply(reply);
             }
-        }
-        replies.len()
+        });
+        used.inspect_err(|cause| self.break_off(cause)).unwrap_or(replies.len())
     }
 
     fn take_reply(&mut self, reply: Value) {

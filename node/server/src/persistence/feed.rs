@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use slotwise_persist::aof::Annotation;
 use slotwise_persist::{Entry, Format, SnapshotWriter};
+use slotwise_resp::SlotSet;
 use slotwise_store::{Keyspace, Progress, Scope, SnapshotEntry};
 
 use super::disk::Lane;
@@ -107,22 +108,38 @@ pub fn rdb_format(server: &Server) -> Format {
 
 /// Begins a snapshot of this instant. Once it is all in `draft`, that goes to `save` or to `aof`.
 pub fn start_file(server: &mut Server, purpose: Purpose, format: Format, draft: Draft) {
-    start(server, purpose, format, Content::ALL, Output::File(draft));
+    start(server, purpose, format, Content::ALL, Scope::Everything, Output::File(draft));
 }
 
 /// Begins a snapshot of this instant for some replicas. Only when [`can_snapshot`](super::Persistence::can_snapshot).
 pub fn start_sync(server: &mut Server, readers: usize, content: Content) -> Vec<SnapshotReader> {
+    start_spooled(server, readers, rdb_format(server), content, Scope::Everything)
+}
+
+/// Like [`start_sync`], for the target of an atomic slot move. Compressing would take longer than sending.
+pub fn start_export(server: &mut Server, slots: &SlotSet) -> SnapshotReader {
+    let (format, content) = (Format::Rdb { compress: false, checksum: true }, Content { keys: true, functions: false });
+    start_spooled(server, 1, format, content, Scope::Slots(slots)).remove(0)
+}
+
+fn start_spooled(
+    server: &mut Server,
+    readers: usize,
+    format: Format,
+    content: Content,
+    scope: Scope,
+) -> Vec<SnapshotReader> {
     let mut spool = Spool::new(format!("temp-spill-{}.rdb", server.host.process.identity().pid).into());
     let readers = (0..readers).map(|_| spool.add_reader()).collect();
-    start(server, Purpose::Sync, rdb_format(server), content, Output::Replicas(spool));
+    start(server, Purpose::Sync, format, content, scope, Output::Replicas(spool));
     readers
 }
 
-fn start(server: &mut Server, purpose: Purpose, format: Format, content: Content, output: Output) {
+fn start(server: &mut Server, purpose: Purpose, format: Format, content: Content, scope: Scope, output: Output) {
     assert!(server.persistence.feed.walk.is_none(), "one walk runs at a time");
     let (writer, policy) = (begin_file(server, purpose, format, content), server.config.maxmemory_policy);
     if content.keys {
-        server.keyspace.begin_snapshot(Scope::Everything);
+        server.keyspace.begin_snapshot(scope);
     }
     let keeps_usage = policy.is_lru() || policy.is_lfu();
     server.persistence.feed.walk = Some(Walk {

@@ -19,9 +19,9 @@ mod startup;
 use std::mem::take;
 use std::time::Duration;
 
-pub use aof::append;
+pub use aof::{append, hurry_to_disk};
 pub use check::check;
-pub use feed::{Content, start_sync};
+pub use feed::{Content, start_export, start_sync};
 pub use receive::{abort_receive, begin_receive, end_receive, receive, take_received};
 use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, SetError, ShutdownFlags};

@@ -20,7 +20,7 @@ use self::replica::Upstream;
 pub use self::replica::{Target, follow, note_own_write, promote};
 use self::stream::Stream;
 use self::wait::Waiters;
-pub use self::wait::{ask_for_acks, replicas_have_caught_up, report_lagging_replicas};
+pub use self::wait::{ask_for_acks, replicas_have, replicas_have_caught_up, report_lagging_replicas, want_acks};
 use crate::client::Kind;
 use crate::dispatch::Request;
 use crate::part::Part;

@@ -156,6 +156,17 @@ pub fn poll(server: &mut Server) {
     server.replication.waiters.waiting = waiting;
 }
 
+/// Has the replicas asked how far they are, as soon as the stream may grow.
+pub fn want_acks(server: &mut Server) {
+    server.replication.waiters.wants_acks = true;
+}
+
+/// Whether each replica that follows the stream has confirmed it up to `offset`.
+pub fn replicas_have(server: &Server, offset: ReplOffset) -> bool {
+    let mut following = server.replication.replicas.iter().filter(|it| it.is_online() && it.acknowledges());
+    following.all(|replica| replica.has_applied(offset))
+}
+
 pub fn ask_for_acks(server: &mut Server) {
     let replication = &mut server.replication;
     replication.waiters.wants_acks = false;

@@ -126,7 +126,7 @@ impl Caller<'_> {
     /// The declared keys were routed with the script, but it can name any other.
     fn check_keys(&mut self, request: &Request) -> Outcome {
         let spec = &request.command.spec;
-        if self.server.migrations.is_busy() && may_write(spec.flags) && self.server.migrations_hold(request) {
+        if self.server.migrations.is_busy() && may_write(spec.flags) && self.server.migrations_hold(request, true) {
             return Err(Error::fixed("TRYAGAIN Script attempted to write an undeclared key that is being migrated"));
         }
         if self.server.cluster.is_none() {

@@ -20,7 +20,7 @@ macro_rules! containers {
     ($($name:literal)*) => { &[$(($name, concat!($name, "|help"))),*] };
 }
 const CONTAINERS: &[(&str, &str)] = containers! {
-    "acl" "client" "cluster" "command" "config" "function" "import" "latency" "memory" "module" "object" "pubsub" "script"
+    "acl" "client" "cluster" "command" "config" "export" "function" "import" "latency" "memory" "module" "object" "pubsub" "script"
     "slowlog" "xgroup" "xinfo"
 };
 

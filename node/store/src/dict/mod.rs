@@ -5,6 +5,7 @@
 
 mod bucket;
 mod chunk;
+mod dropped;
 mod entry;
 mod hasher;
 mod probe;
@@ -20,6 +21,7 @@ use fastrand::Rng;
 use slotwise_resp::Slot;
 
 pub(crate) use self::chunk::prefetch_bytes;
+use self::dropped::Dropped;
 pub(crate) use self::entry::{Content, Entry};
 pub(crate) use self::hasher::Cursor;
 use self::hasher::KeyHasher;
@@ -90,6 +92,7 @@ pub(crate) struct Dict {
     expiry: ExpirySweep,
     /// How far a running compaction has come.
     compaction: Option<Cursor>,
+    dropped: Dropped,
 }
 
 // SAFETY: all the pointers inside lead to memory that the dictionary alone owns, and every kind of value is `Send`.
@@ -110,6 +113,7 @@ impl Dict {
             deadline_sum: 0,
             expiry: ExpirySweep::default(),
             compaction: None,
+            dropped: Dropped::default(),
         }
     }
 
@@ -132,11 +136,12 @@ impl Dict {
     }
 
     pub fn mean_deadline(&self) -> Option<i64> {
-        self.deadline_sum.checked_div(self.expiring() as i128).map(|mean| mean as i64)
+        let deadlines = self.expiring() + self.tables.unlisted_expiring;
+        self.deadline_sum.checked_div(deadlines as i128).filter(|_| self.expiring() > 0).map(|mean| mean as i64)
     }
 
     pub fn slot_stats(&self, slot: Slot) -> SlotStats {
-        let table = self.tables.get(slot.index());
+        let table = self.tables.shown(slot.index());
         table.map_or_else(SlotStats::default, |table| SlotStats {
             keys: table.keys,
             expires: table.expiring,
@@ -306,7 +311,7 @@ impl Dict {
     }
 
     pub fn entries_in(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
-        self.tables.get(slot.index()).into_iter().flat_map(|table| table.segments()).flat_map(Segment::entries)
+        self.tables.shown(slot.index()).into_iter().flat_map(|table| table.segments()).flat_map(Segment::entries)
     }
 
     /// The cursor itself if its slot has keys, or else the start of the next that has.
@@ -352,7 +357,7 @@ impl Drop for Dict {
         if has_only_pages {
             return;
         }
-        for segment in self.tables.iter_mut().flat_map(|table| table.segments_mut()) {
+        for segment in self.tables.iter_mut().chain(self.dropped.tables_mut()).flat_map(|table| table.segments_mut()) {
             segment.entries().for_each(Entry::prefetch);
             mem::replace(segment, Segment::empty(0)).dissolve(&mut self.slab, |slab, _, entry| drop(entry.free(slab)));
         }

@@ -4,6 +4,7 @@ mod journal;
 mod memory;
 mod model;
 mod scan;
+mod slots;
 mod snapshot;
 
 use slotwise_store::{Access, Event, Expiry, Keyspace};

@@ -5,12 +5,15 @@
 //! while one is open. Only a primary ends an import, and it says so in the stream.
 
 mod key;
+mod slots;
 
 use slotwise_commands::args;
 use slotwise_commands::{Error, Outcome, Spec, commands};
 use slotwise_persist::rdb::{Fed, RdbReader, Record, ValueLimits};
 
 use self::key::BigKey;
+use self::slots::Arriving;
+pub(super) use self::slots::{LEASE, TAKEN};
 use crate::dispatch::{Handler, Request};
 use crate::propagation::Unit;
 use crate::time::Moment;
@@ -25,11 +28,28 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Server;
         "Between nodes: creates the key that has been received.", keys [at(3): OW UPDATE], acl [KEYSPACE DANGEROUS];
     "import|abort" 3 => abort, [WRITE NOSCRIPT NO_MULTI], "name",
         "Between nodes: drops an import.", acl [KEYSPACE DANGEROUS];
+    "import|slots" 6 => slots::open, [ADMIN WRITE DENYOOM NOSCRIPT NO_MULTI], "name source-id target-id slots",
+        "Between nodes: begins to receive slots.";
+    "import|changes" 5 => slots::changes, [ADMIN WRITE DENYOOM NOSCRIPT NO_MULTI], "name offset bytes",
+        "Between nodes: takes the next bytes of the writes to the slots since their snapshot.";
+    "import|settle" 3 => slots::settle, [ADMIN WRITE NOSCRIPT NO_MULTI], "name",
+        "Between nodes: waits until the replicas and the disk have the import so far.";
+    "import|seal" 4 => slots::seal, [ADMIN WRITE NOSCRIPT NO_MULTI], "name bytes",
+        "Between nodes: marks an import as complete, and waits until the replicas and the disk have it.";
+    "import|resume" 5 => slots::resume, [ADMIN WRITE NOSCRIPT NO_MULTI], "name target-id slots",
+        "Between nodes: takes up a sealed import on another connection.";
+    "import|take" 5 => slots::take, [ADMIN WRITE NOSCRIPT NO_MULTI], "name source-id epoch",
+        "Between nodes: shows the slots of a sealed import, and claims them.";
+    "import|keep" 4 => slots::keep, [ADMIN WRITE NOSCRIPT], "name slots",
+        "From a primary to its replicas: shows the slots of an import.";
 };
 
 /// The code of the error with which a node asks for RESTORE instead.
 pub(super) const DECLINED: &str = "NOIMPORT";
 const UNKNOWN: Error = Error::fixed("NOIMPORT This connection has no import of that name");
+
+const REPLACED: &str = "Another import has replaced it";
+const CALLED_OFF: &str = "The source called it off";
 
 pub(super) struct Import {
     name: String,
@@ -44,6 +64,13 @@ pub(super) struct Import {
 
 enum Cargo {
     Key(BigKey),
+    Slots(Box<Arriving>),
+}
+
+impl Import {
+    pub fn slots(&self) -> Option<&Arriving> {
+        if let Cargo::Slots(arriving) = &self.cargo { Some(arriving) } else { None }
+    }
 }
 
 /// The client, unless it only repeats what a primary has accepted.
@@ -73,7 +100,7 @@ fn check_opening(server: &Server, request: &Request) -> Outcome {
 fn open(server: &mut Server, request: &Request, cargo: Cargo) {
     let (name, feeder) = (String::from_utf8_lossy(request.arg(2)).into_owned(), feeder(server, request));
     let is_replaced = |open: &Import| open.name == name || (feeder.is_some() && open.feeder == feeder);
-    drop_where(server, is_replaced, "Another import has replaced it");
+    drop_where(server, is_replaced, REPLACED);
     let reader = Some(Box::new(RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), true)));
     server.migrations.imports.push(Import { name, feeder, fed_at: server.time.now, received_bytes: 0, reader, cargo });
     record(server, None, request.args);
@@ -130,11 +157,12 @@ fn take_chunk(
 }
 
 fn data(server: &mut Server, request: &mut Request) -> Outcome {
-    take_chunk(server, request, |_, Import { reader, cargo, .. }, chunk| {
+    take_chunk(server, request, |server, Import { reader, cargo, .. }, chunk| {
         let too_long = || "there are bytes after the end of the data".to_owned();
         let fed = reader.as_mut().ok_or_else(too_long)?.feed(chunk, |record| match (record, &mut *cargo) {
             (Record::Key(key), _) if key.value.is_vacant() => Err("a collection has no elements".to_owned()),
             (Record::Key(key), Cargo::Key(big)) => big.receive(key),
+            (Record::Key(key), Cargo::Slots(slots)) => slots.receive(key, &mut server.keyspace, server.time.unix_ms),
             (Record::Aux { .. } | Record::Function(_), _) => Ok(()),
         });
         match fed.map_err(|error| error.to_string())? {
@@ -148,7 +176,7 @@ fn data(server: &mut Server, request: &mut Request) -> Outcome {
 
 fn abort(server: &mut Server, request: &mut Request) -> Outcome {
     if let Ok(import) = take(server, request) {
-        discard(server, import, "The source called it off");
+        discard(server, import, CALLED_OFF);
     }
     request.ok()
 }
@@ -158,11 +186,12 @@ fn discard(server: &mut Server, import: Import, cause: &str) {
     free(server, import, cause);
 }
 
-fn free(server: &mut Server, Import { name, reader, cargo, .. }: Import, cause: &str) {
+fn free(server: &mut Server, Import { name, feeder, reader, cargo, .. }: Import, cause: &str) {
     tracing::debug!("Dropping the import {name}: {cause}");
     server.host.process.free_later(Box::new(reader));
     match cargo {
         Cargo::Key(big) => server.host.process.free_later(Box::new(big)),
+        Cargo::Slots(arriving) => slots::free(server, *arriving, feeder, cause),
     }
 }
 
@@ -180,19 +209,36 @@ pub(super) fn drop_all(server: &mut Server, cause: &str) {
     }
 }
 
-/// Ends the imports that nobody will finish.
 pub(super) fn poll(server: &mut Server) {
-    if server.migrations.imports.is_empty() || !super::may_decide(server) {
+    if server.migrations.imports.is_empty() || server.persistence.is_loading() {
         return;
     }
-    for import in std::mem::take(&mut server.migrations.imports) {
-        if import.feeder.is_none_or(|feeder| server.clients.get(feeder).is_none()) {
-            discard(server, import, "Connection lost to source");
-        } else if server.time.now.since(import.fed_at) > server.config.repl_timeout {
-            discard(server, import, "The source was silent for longer than repl-timeout");
-        } else {
-            server.migrations.imports.push(import);
-        }
+    for mut import in std::mem::take(&mut server.migrations.imports) {
+        slots::attend(server, &mut import);
+        let import = review(server, import);
+        server.migrations.imports.extend(import);
     }
     server.commit(Unit::Loose);
+}
+
+/// Ends an import that nobody will finish, or else gives it back.
+fn review(server: &mut Server, mut import: Import) -> Option<Import> {
+    if !super::may_decide(server) {
+        if import.feeder.is_none() {
+            // Its source gets its full time to find this node, once that leads.
+            import.fed_at = server.time.now;
+        }
+        return Some(import);
+    }
+    if import.slots().is_some_and(Arriving::is_sealed) {
+        return slots::review_sealed(server, import);
+    }
+    if import.feeder.is_none_or(|feeder| server.clients.get(feeder).is_none()) {
+        discard(server, import, "Connection lost to source");
+    } else if server.time.now.since(import.fed_at) > server.config.repl_timeout {
+        discard(server, import, "The source was silent for longer than repl-timeout");
+    } else {
+        return Some(import);
+    }
+    None
 }

@@ -86,6 +86,8 @@ pub struct Log {
     pub synced: Mark,
     unsynced_bytes: bool,
     last_sync: Moment,
+    /// Somebody waits for the next sync.
+    pub is_hurried: bool,
     last_attempt: Moment,
     avoid_inline_until: Moment,
     pub trouble: Option<Trouble>,
@@ -170,6 +172,7 @@ impl Log {
             synced: mark,
             unsynced_bytes: false,
             last_sync: Moment::default(),
+            is_hurried: false,
             last_attempt: Moment::default(),
             avoid_inline_until: Moment::default(),
             trouble: None,
@@ -244,9 +247,10 @@ impl Log {
             self.written = mark;
         }
 
+        let is_due = take(&mut self.is_hurried) || now.since(self.last_sync) >= SYNC_PERIOD;
         if self.syncing.is_none() && !self.unsynced_bytes {
             self.synced = self.written;
-        } else if syncing == Syncing::EachSecond && self.syncing.is_none() && now.since(self.last_sync) >= SYNC_PERIOD {
+        } else if syncing == Syncing::EachSecond && self.syncing.is_none() && is_due {
             let (tail, mark) = (self.tail.clone(), self.written);
             let sync = move |_: &dyn Files| tail.map_or(Ok(()), |tail| tail.file.sync()).map(|()| mark);
             self.syncing = Some(Task::spawn(&mut *host.disk, Lane::LogSync, sync));

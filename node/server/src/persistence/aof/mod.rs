@@ -160,6 +160,16 @@ pub fn poll(server: &mut Server) {
     set_gate(server, syncing);
 }
 
+/// Whether the stream up to `offset` is on the disk, as far as the settings ever put it there. If not, the next sync
+/// starts without waiting for its second.
+pub fn hurry_to_disk(server: &mut Server, offset: ReplOffset) -> bool {
+    let (syncing, aof) = (syncing(server), &mut server.persistence.aof);
+    let Some(log) = aof.log.as_mut().filter(|_| aof.state == State::Complete) else { return true };
+    let reached = if syncing == Syncing::Never { log.written.offset } else { log.synced.offset };
+    log.is_hurried |= reached < offset;
+    reached >= offset
+}
+
 fn syncing(server: &Server) -> Syncing {
     match server.config.appendfsync {
         _ if server.config.no_appendfsync_on_rewrite && server.persistence.is_writing_snapshot() => Syncing::Never,

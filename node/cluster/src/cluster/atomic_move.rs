@@ -1,0 +1,37 @@
+//! The protocol's share of an atomic slot move. The two servers agree over a link of their own; this tells the rest.
+
+use slotwise_resp::SlotSet;
+
+use super::Cluster;
+use super::ownership::Arrival;
+use crate::{Epoch, Node, NodeId, Timestamp};
+
+impl Cluster {
+    /// Claims slots that `source` has stopped serving. Nobody hears of it before it is on the disk.
+    pub fn take_slots(&mut self, slots: &SlotSet, source: NodeId, source_epoch: Epoch, now: Timestamp) {
+        let Some(source) = self.node(source).map(|node| node.shard) else { return };
+        self.advance(now);
+        self.reassign(slots, Some(self.myself));
+        let guarded_until = self.now + self.settings.timeouts(2);
+        self.arrivals.extend(slots.iter().map(|slot| (slot, Arrival { source, guarded_until })));
+        self.current_epoch = self.current_epoch.max(source_epoch);
+        self.take_new_epoch();
+        self.announce();
+        self.settle();
+    }
+
+    /// For a source that goes on serving slots which it had offered. The target may have claimed them unheard, under
+    /// the next epoch, so this takes the one after that.
+    pub fn keep_slots(&mut self, now: Timestamp) {
+        self.advance(now);
+        self.current_epoch = self.current_epoch.next();
+        self.take_new_epoch();
+        self.settle();
+    }
+
+    /// The primary of the shard that `member` is or was in.
+    pub fn primary_beside(&self, member: NodeId) -> Option<&Node> {
+        let shard = self.node(member)?.shard;
+        self.members().filter(|node| node.shard == shard && node.is_primary()).max_by_key(|node| node.config_epoch)
+    }
+}
