@@ -6,6 +6,7 @@ mod eviction;
 mod memory;
 mod persistence;
 mod scaling;
+mod resharding;
 mod stalls;
 
 use anyhow::{Result, bail};
@@ -57,6 +58,7 @@ pub fn select(wanted: &[String]) -> Result<Vec<Row>> {
         ("eviction", eviction::rows()),
         ("stalls", stalls::rows()),
         ("scaling", scaling::rows()),
+        ("resharding", resharding::rows()),
     ];
     let names = |rows: &[Row]| rows.iter().map(|row| row.name).collect::<Vec<_>>();
     let is_known = |name: &str| groups.iter().any(|(group, rows)| *group == name || names(rows).contains(&name));

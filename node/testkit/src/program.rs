@@ -101,6 +101,11 @@ pub struct Program {
 }
 
 impl Program {
+    /// `None` for ours.
+    pub fn peer(&self) -> Option<Peer> {
+        self.peer
+    }
+
     pub fn name(&self) -> &'static str {
         self.peer.map_or("slotwise", Peer::name)
     }

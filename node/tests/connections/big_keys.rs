@@ -87,7 +87,7 @@ fn a_target_that_fills_up_on_the_way_keeps_nothing() {
     let refusal = migrate(&source, &target, "0 60000 KEYS string");
     assert!(matches!(&refusal, Value::Error(error) if error.contains("OOM")), "{refusal:?}");
     Dataset::of(&source).assert_same(&before);
-    until("the replica to drop its part", || calls(&replica, "import|abort").is_some());
+    until("the replica to drop its part", || calls(&replica, "import|close").is_some());
     until("the memory to be freed", || target.info().int("used_memory") < used + (4 << 20));
     assert_eq!(replica.client().int("DBSIZE"), 0);
     target.kill();

@@ -6,7 +6,7 @@ pub enum User {
     Default,
     /// The operator, and the source of a `MIGRATE` towards its target.
     Operator,
-    /// A replica towards its primary.
+    /// A replica towards its primary, and the source of an atomic slot move towards its target.
     Replication,
     /// The Jobs that back up, restore and import.
     Backup,
@@ -45,9 +45,9 @@ impl User {
             User::Operator => {
                 "~* +ping +info +config|get +config|set +acl|setuser +acl|deluser \
                  +cluster -cluster|reset -cluster|flushslots \
-                 +migrate +select +restore-asking"
+                 +migrate +select +restore-asking +import|key +import|data +import|restore"
             }
-            User::Replication => "+ping +replconf +psync",
+            User::Replication => "+ping +replconf +psync +import",
             User::Backup => {
                 "~* +ping +info +replconf +psync +cluster|nodes +select +restore +function|load +wait +waitaof \
                  +unlink +pexpireat +set +rpush +sadd +hmset +zadd +xadd +xsetid +xgroup +xclaim"

@@ -10,6 +10,7 @@ pub struct Goal {
     pub replicas_per_shard: u32,
     /// Shards that are not listed weigh 1.
     pub weights: BTreeMap<u32, u32>,
+    pub moves_atomically: bool,
     pub migration_paused: bool,
     /// Names work, such as a backup, that needs slots and members to stay as they are. Repairs go on.
     pub hold: Option<String>,

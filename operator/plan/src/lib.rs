@@ -24,4 +24,4 @@ pub use observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
 pub use planner::plan;
 pub use platform::{Change, Command, Duty, Error, Host, Inventory, MemberId, Platform, Process, Request};
 pub use status::{Assessment, Finding, Progress, ShardSummary, assess};
-pub use step::{Action, Failover, Step, Transfer};
+pub use step::{Action, Failover, Method, Step, Transfer};

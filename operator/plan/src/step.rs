@@ -90,6 +90,13 @@ pub struct Transfer {
     pub from: MemberId,
     pub to: MemberId,
     pub slots: SlotSet,
-    /// How many slots are open at a time.
-    pub stride: usize,
+    pub method: Method,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// `stride` slots are open at a time.
+    Keys { stride: usize },
+    /// The step only starts the move.
+    Atomic,
 }

@@ -190,7 +190,8 @@ impl<'a> Topology<'a> {
 
     /// Every slot has one answering owner, all agree on it, and none is in mid-move.
     pub fn slots_are_in_order(&self) -> bool {
-        self.claimed.len() == Slot::COUNT && self.open.is_empty() && self.disagreement.is_none()
+        let is_moving = !self.open.is_empty() || self.primaries().any(|node| node.state.in_atomic_move);
+        self.claimed.len() == Slot::COUNT && !is_moving && self.disagreement.is_none()
     }
 
     /// Roles may change. Replicas know their primary's open moves, so a move that waits for memory need not hold up

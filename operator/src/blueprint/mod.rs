@@ -79,6 +79,7 @@ impl Blueprint {
             shards: spec.shards,
             replicas_per_shard: spec.replicas_per_shard,
             weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
+            moves_atomically: spec.migration.method == slotwise_api::MigrationMethod::Atomic,
             migration_paused: spec.migration.paused,
             hold: None,
             max_bytes_per_second: rate.transpose()?.filter(|&rate| rate > 0),

@@ -8,7 +8,7 @@ use std::fs;
 use serde_json::json;
 use slotwise_api::RedisClusterStatus;
 use slotwise_resp::Slot;
-use slotwise_testkit::until;
+use slotwise_testkit::{NodeLine, until};
 
 use operator::{Operator, is_ready};
 
@@ -30,6 +30,36 @@ fn scales_out_and_in_under_writes_though_the_operator_is_killed_in_mid_move() {
         operator.wait_ready();
     });
     operator.assert_whole(&[8192, 8192], keys);
+}
+
+#[test]
+fn scales_out_and_in_by_atomic_moves_though_the_operator_is_killed_in_one() {
+    let mut operator = Operator::start(json!({"shards": 2, "migration": {"method": "Atomic"}}));
+    let keys = operator.under_writes(|operator| {
+        operator.change(json!({"shards": 3}));
+        operator.wait_ready();
+        let mut source = operator.node("demo-2-0");
+        source.ok("CONFIG SET rdb-key-save-delay 1000000");
+        let slot = NodeLine::parse_all(&source.text("CLUSTER NODES")).into_iter().find(|line| line.has_flag("myself"));
+        let first = slot.and_then(|line| line.slots.iter().next());
+        let slow_key =
+            (0..).map(|number| format!("slow:{number}")).find(|key| Some(Slot::of_key(key.as_bytes())) == first);
+        source.run_all((0..100).map(|number| format!("SET {{{}}}{number} 1", slow_key.as_ref().unwrap())));
+
+        operator.change(json!({"shards": 2}));
+        until("the move to be under way", || source.info().int("slot_exports_in_progress") == 1);
+        operator.kill();
+        operator.resume();
+        source.ok("CONFIG SET rdb-key-save-delay 0");
+        operator.wait_ready();
+    });
+    operator.assert_whole(&[8192, 8192], keys);
+    let count = |member| operator.node(member).int("DBSIZE") as usize;
+    assert_eq!(count("demo-0-0") + count("demo-1-0"), keys + 100);
+    for member in operator.members() {
+        let errors = operator.node(&member).text("INFO errorstats");
+        assert!(!errors.contains("ASK") && !errors.contains("TRYAGAIN"), "{member}: {errors}");
+    }
 }
 
 #[test]

@@ -41,6 +41,11 @@ pub async fn check(fleet: &Fleet, members: &[Machine]) -> Result<(), String> {
         objection.flatten().map_or(Ok(()), Err)?;
     }
     for machine in members {
+        let stats = fleet.world.call(machine.address(), "INFO stats").await?;
+        let is_over = |kind| stats.as_str().is_some_and(|stats| stats.contains(&format!("slot_{kind}_in_progress:0")));
+        if !(is_over("exports") && is_over("imports")) {
+            return Err(format!("{} is still in an atomic move", machine.name()));
+        }
         let Some(primary) = machine.inspect(|cluster| cluster.me().primary()).flatten() else { continue };
         let primary = machine_of(primary).filter(|_| agreed.iter().any(|(owner, _)| *owner == primary));
         let primary = primary.ok_or_else(|| format!("{} follows a node with no slots", machine.name()))?;

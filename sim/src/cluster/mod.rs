@@ -1,5 +1,6 @@
 //! A cluster of simulated nodes with no operator: forming it, harming it, and judging it.
 
+mod atomic_move;
 mod chaos;
 mod faults;
 mod health;
@@ -9,6 +10,7 @@ mod mover;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use atomic_move::atomic_move;
 pub use chaos::{Outcome, chaos};
 use slotwise_cluster::NodeId;
 use slotwise_resp::Slot;

@@ -1,4 +1,4 @@
-//! Moves slots key by key as `redis-cli --cluster reshard` does, and like it gives up at the first error.
+//! Moves slots atomically, or key by key as `redis-cli --cluster reshard` does, and like it gives up at the first error.
 
 use slotwise_cluster::Move;
 use slotwise_resp::{Slot, Value};
@@ -11,6 +11,10 @@ pub async fn move_slot(fleet: &Fleet, slot: Slot, target: &Machine) -> Result<()
     let (from, to) = id_of(source).zip(id_of(target)).filter(|(from, to)| from != to).ok_or("no two ends")?;
     let world = &fleet.world;
     tracing::info!("SIM slot {slot} moves from {} to {}", source.name(), target.name());
+    if world.random().bool() {
+        let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {to}");
+        return world.call(source.address(), &order).await.map(drop);
+    }
     let set = async |machine: &Machine, state: String| {
         world.sleep(world.random_span(0..100)).await;
         world.call(machine.address(), &format!("CLUSTER SETSLOT {slot} {state}")).await

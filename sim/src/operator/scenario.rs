@@ -50,6 +50,7 @@ pub async fn operate(world: World) {
         shards: heavy_shards,
         replicas_per_shard: random.u32(..2),
         weights,
+        moves_atomically: random.bool(),
         ..Goal::default()
     };
     info!("SIM {goal:?}; faults: {has_faults}, ephemeral: {is_ephemeral}");

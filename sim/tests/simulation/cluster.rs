@@ -18,6 +18,19 @@ fn a_cluster_keeps_its_rules_under_faults_and_then_heals() {
 }
 
 #[test]
+fn an_atomic_move_loses_and_duplicates_nothing_whenever_a_fault_strikes() {
+    let seen = std::sync::Mutex::new(std::collections::BTreeSet::new());
+    check_seeds(0..300, |seed| {
+        let outcome = World::run(seed, slotwise_sim::cluster::atomic_move);
+        seen.lock().unwrap().insert(outcome);
+    });
+    let seen = seen.into_inner().unwrap();
+    let wanted = [("replicating", false), ("failover-paused", false), ("failover-granted", true), ("success", true)];
+    let is_replay = std::env::var_os("SIM_SEED").is_some();
+    assert!(is_replay || wanted.iter().all(|&(state, moved)| seen.contains(&(state.into(), moved))), "{seen:?}");
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     check_seeds(0..8, |seed| assert_eq!(World::run(seed, chaos), World::run(seed, chaos)));
 }

@@ -33,7 +33,8 @@ pub struct ShardWeight {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Migration {
-    /// Keys: a slot moves key by key, and clients are redirected meanwhile.
+    /// Keys: a slot moves key by key, and clients are redirected meanwhile. Atomic: slots are copied out of sight, and
+    /// change hands in one step.
     pub method: MigrationMethod,
     /// Starts no further moves. Slots that are half moved are still finished.
     pub paused: bool,
@@ -46,4 +47,5 @@ pub struct Migration {
 pub enum MigrationMethod {
     #[default]
     Keys,
+    Atomic,
 }

@@ -1,5 +1,6 @@
 //! Carries out the planner's steps.
 
+mod atomic;
 mod mover;
 
 use std::time::Duration;
@@ -8,7 +9,7 @@ use futures::future::join_all;
 use slotwise_resp::SlotSet;
 
 use crate::platform::{Command, Error, MemberId, Platform, call};
-use crate::step::{Action, Failover};
+use crate::step::{Action, Failover, Method};
 use crate::topology::{Node, Topology};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,7 +50,11 @@ pub(crate) async fn act(platform: &impl Platform, cluster: &Topology<'_>, action
             let deadline = platform.now() + mover::BUDGET;
             for transfer in transfers {
                 let (source, target) = (node(transfer.from)?, node(transfer.to)?);
-                mover::Mover { platform, source, target, deadline }.run(&transfer.slots, transfer.stride).await?;
+                let mover = mover::Mover { platform, source, target, deadline };
+                match transfer.method {
+                    Method::Keys { stride } => mover.run(&transfer.slots, stride).await?,
+                    Method::Atomic => atomic::start(platform, source, target, &transfer.slots).await?,
+                }
             }
             Ok(())
         }

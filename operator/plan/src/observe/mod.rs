@@ -56,6 +56,8 @@ pub struct NodeState {
     pub max_memory_bytes: u64,
     /// Connections other than the operator's own.
     pub clients: u64,
+    /// It is one end of an atomic slot move.
+    pub in_atomic_move: bool,
     /// Its values for [`Goal::live_config`] and [`Host::live_config`].
     pub config: BTreeMap<String, String>,
     /// The open or unowned slots in which it holds keys.
@@ -129,6 +131,7 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
         max_memory_bytes: number("maxmemory").unwrap_or(0),
         clients: number("connected_clients").unwrap_or(0).saturating_sub(1),
         config: config.filter_map(|pair| Some((pair[0].as_str()?.into(), pair[1].as_str()?.into()))).collect(),
+        in_atomic_move: number("slot_exports_in_progress").max(number("slot_imports_in_progress")) > Some(0),
         keys_in: SlotSet::new(),
     })
 }

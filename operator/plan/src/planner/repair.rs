@@ -9,7 +9,7 @@ use super::Planner;
 use crate::balance::quotas;
 use crate::observe::{Member, Role};
 use crate::platform::{MemberId, Process};
-use crate::step::{Action, Failover, Step, Transfer};
+use crate::step::{Action, Failover, Method, Step, Transfer};
 use crate::topology::{GOSSIP_PATIENCE, Node, is_written_off};
 
 impl Planner<'_> {
@@ -155,7 +155,7 @@ impl Planner<'_> {
         }
         let finish = moves.into_iter().take(1).map(|((from, to), slots)| {
             let message = format!("finishing an interrupted move from {} to {}", self.name(from), self.name(to));
-            let transfers = vec![Transfer { from, to, stride: slots.len(), slots }];
+            let transfers = vec![Transfer { from, to, method: Method::Keys { stride: slots.len() }, slots }];
             Step::new("FinishingMove", message, Action::Move { transfers, rest: Duration::ZERO })
         });
         let close = marks.into_iter().map(|(member, slots)| {

@@ -7,7 +7,7 @@ use slotwise_resp::SlotSet;
 
 use super::Planner;
 use crate::balance::{Flow, flows, overflow};
-use crate::step::{Action, Step, Transfer};
+use crate::step::{Action, Method, Step, Transfer};
 use crate::topology::Node;
 
 const MAX_SLOTS_A_PASS: usize = 2048;
@@ -18,14 +18,15 @@ const MAX_OPEN_SLOTS: usize = 128;
 const MAX_OPEN_KEYS: u64 = 8192;
 
 /// Some clients (redis-py) fail on an ASK that names a node they do not know, and get to know a node only by a MOVED.
-/// Nodes hold back ASKs towards a shard without slots for a moment, so its first slots go over in one quick batch.
-/// Then comes a rest, in which busy clients meet it.
+/// Nodes hold back such ASKs for a moment, so a new shard's first slots go over in one quick batch.
 const FIRST_SLOTS: usize = 128;
 const FIRST_KEYS: u64 = 2048;
-const INTRODUCTION_REST: Duration = Duration::from_secs(3);
 
-/// For the quieter clients, a shard owns this many slots for each that is open, so a MOVED likely comes first.
+/// Later batches may outlast the hold. A shard owns this many slots for each that is open, so a MOVED likely comes first.
 const OWNED_FOR_EACH_OPEN: usize = 16;
+
+/// An atomic move shows no progress until it is over, and starts again from nothing after a failure.
+const MAX_ATOMIC_BYTES: u64 = 256 << 20;
 
 impl Planner<'_> {
     pub(super) fn move_slots(self) -> Option<Step> {
@@ -38,7 +39,8 @@ impl Planner<'_> {
             return None;
         }
 
-        let has_clients = cluster.owners().any(|node| node.state.clients > 0);
+        // An atomic move sends no ASK.
+        let has_clients = !self.goal.moves_atomically && cluster.owners().any(|node| node.state.clients > 0);
         let mut introductions: Vec<&Flow> =
             flows.iter().filter(|flow| has_clients && flow.to.slots().is_empty()).collect();
         introductions.sort_by_key(|flow| (flow.to.member, Reverse(flow.slots)));
@@ -47,18 +49,22 @@ impl Planner<'_> {
         let mut batch = Batch::new(self.goal.max_bytes_per_second);
         for flow in &introductions {
             let slots = slots_holding(FIRST_KEYS, flow.from).min(FIRST_SLOTS);
-            batch.add(flow, slots, slots);
+            batch.add(flow, slots, Method::Keys { stride: slots });
         }
         let message = if introductions.is_empty() {
             let flow = flows.first()?;
             let known = if has_clients { flow.to.slots().len() } else { usize::MAX };
             let stride = slots_holding(MAX_OPEN_KEYS, flow.from).min(known / OWNED_FOR_EACH_OPEN);
-            batch.add(flow, MAX_SLOTS_A_PASS.min(known), stride.clamp(1, MAX_OPEN_SLOTS));
+            if self.goal.moves_atomically {
+                batch.add(flow, (MAX_ATOMIC_BYTES / flow.bytes_per_slot().max(1)).max(1) as usize, Method::Atomic);
+            } else {
+                batch.add(flow, MAX_SLOTS_A_PASS.min(known), Method::Keys { stride: stride.clamp(1, MAX_OPEN_SLOTS) });
+            }
             format!("moving slots from shard {} to shard {}", flow.from.member.shard, flow.to.member.shard)
         } else {
             "giving new shards their first slots, by which clients get to know them".to_owned()
         };
-        let rest = batch.cost().max(if introductions.is_empty() { Duration::ZERO } else { INTRODUCTION_REST });
+        let rest = batch.cost();
         Some(Step::new("MovingSlots", message, Action::Move { transfers: batch.transfers, rest }))
     }
 
@@ -101,13 +107,13 @@ impl Batch {
         Batch { transfers: Vec::new(), taken: SlotSet::new(), bytes: 0, bytes_per_second }
     }
 
-    fn add(&mut self, flow: &Flow, most: usize, stride: usize) {
+    fn add(&mut self, flow: &Flow, most: usize, method: Method) {
         let affordable = self.bytes_per_second.map_or(u64::MAX, |rate| rate / flow.bytes_per_slot().max(1));
         let count = flow.slots.min(most).min(usize::try_from(affordable).unwrap_or(usize::MAX).max(1));
         let slots = flow.next_slots(&self.taken, count);
         self.taken = self.taken.union(&slots);
         self.bytes += flow.bytes_per_slot() * count as u64;
-        self.transfers.push(Transfer { from: flow.from.member, to: flow.to.member, slots, stride });
+        self.transfers.push(Transfer { from: flow.from.member, to: flow.to.member, slots, method });
     }
 
     fn cost(&self) -> Duration {

@@ -21,7 +21,7 @@ pub(super) enum Asked {
     Seal,
     Resume,
     Take,
-    Abort,
+    Close,
 }
 
 pub(super) struct Line {

@@ -64,9 +64,7 @@ impl Export {
     /// Stops the work. The hold, if there is one, is released when the stream can be written to.
     fn end(&mut self, server: &mut Server, end: End) {
         if let Some(line) = self.line.take() {
-            if end != End::Success {
-                self.sender.send(server, line.link, "ABORT", &[]);
-            }
+            self.sender.send(server, line.link, "CLOSE", &[]);
             line.hang_up(server);
         }
         (self.phase, self.changes) = (Phase::Ending { end, is_held: self.is_held() }, None);

@@ -306,7 +306,7 @@ impl Export {
                     }
                     Ok(Some((Asked::Resume, _))) if self.slots_gone(server).is_empty() => self.offer(server, &mut line),
                     // Some of the slots were taken by force, so the rest stay.
-                    Ok(Some((Asked::Resume, _))) => line.ask(server, &self.sender, Asked::Abort, "ABORT", &[]),
+                    Ok(Some((Asked::Resume, _))) => line.ask(server, &self.sender, Asked::Close, "CLOSE", &[]),
                     Ok(Some(_)) => {}
                 }
             };

@@ -26,8 +26,8 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Server;
         "Between nodes: takes the next bytes of an import's RDB file.", acl [KEYSPACE DANGEROUS];
     "import|restore" -5 => key::restore, [WRITE NOSCRIPT ASKING NO_MULTI], "name key ttl [REPLACE] [ABSTTL]",
         "Between nodes: creates the key that has been received.", keys [at(3): OW UPDATE], acl [KEYSPACE DANGEROUS];
-    "import|abort" 3 => abort, [WRITE NOSCRIPT NO_MULTI], "name",
-        "Between nodes: drops an import.", acl [KEYSPACE DANGEROUS];
+    "import|close" 3 => close, [WRITE NOSCRIPT NO_MULTI], "name",
+        "Between nodes: ends an import, and drops what has not been taken.", acl [KEYSPACE DANGEROUS];
     "import|slots" 6 => slots::open, [ADMIN WRITE DENYOOM NOSCRIPT NO_MULTI], "name source-id target-id slots",
         "Between nodes: begins to receive slots.";
     "import|changes" 5 => slots::changes, [ADMIN WRITE DENYOOM NOSCRIPT NO_MULTI], "name offset bytes",
@@ -68,6 +68,10 @@ enum Cargo {
 }
 
 impl Import {
+    fn is_fed(&self, server: &Server) -> bool {
+        self.feeder.is_some_and(|feeder| server.clients.get(feeder).is_some())
+    }
+
     pub fn slots(&self) -> Option<&Arriving> {
         if let Cargo::Slots(arriving) = &self.cargo { Some(arriving) } else { None }
     }
@@ -174,15 +178,19 @@ fn data(server: &mut Server, request: &mut Request) -> Outcome {
     })
 }
 
-fn abort(server: &mut Server, request: &mut Request) -> Outcome {
+fn close(server: &mut Server, request: &mut Request) -> Outcome {
     if let Ok(import) = take(server, request) {
         discard(server, import, CALLED_OFF);
     }
     request.ok()
 }
 
+/// Ends an import. What it has gathered goes, unless that is in slots which are this node's by now.
 fn discard(server: &mut Server, import: Import, cause: &str) {
-    record(server, None, &[b"IMPORT", b"ABORT", import.name.as_bytes()]);
+    if let Some(owned) = slots::claimed(server, &import) {
+        return slots::show(server, import, &owned);
+    }
+    record(server, None, &[b"IMPORT", b"CLOSE", import.name.as_bytes()]);
     free(server, import, cause);
 }
 
@@ -231,9 +239,11 @@ fn review(server: &mut Server, mut import: Import) -> Option<Import> {
         return Some(import);
     }
     if import.slots().is_some_and(Arriving::is_sealed) {
-        return slots::review_sealed(server, import);
-    }
-    if import.feeder.is_none_or(|feeder| server.clients.get(feeder).is_none()) {
+        if slots::awaits_source(server, &import) {
+            return Some(import);
+        }
+        discard(server, import, "The source never handed the slots over");
+    } else if !import.is_fed(server) {
         discard(server, import, "Connection lost to source");
     } else if server.time.now.since(import.fed_at) > server.config.repl_timeout {
         discard(server, import, "The source was silent for longer than repl-timeout");

@@ -44,6 +44,9 @@ enum Seal {
     /// The source has not been told, so it can't have offered the slots, and the import still ends with its connection.
     Unconfirmed,
     Confirmed,
+    /// The keys show here. The replicas and the AOF keep the import until the source has heard the claim, since a
+    /// successor that has not heard it either must still be able to take the slots or drop them.
+    Taken,
 }
 
 impl Arriving {
@@ -60,7 +63,7 @@ impl Arriving {
     }
 
     pub(super) fn is_sealed(&self) -> bool {
-        self.seal == Seal::Confirmed
+        self.seal >= Seal::Confirmed
     }
 }
 
@@ -186,7 +189,7 @@ pub(super) fn resume(server: &mut Server, request: &mut Request) -> Outcome {
         request.reply.status(TAKEN);
         return Ok(());
     }
-    let is_sealed = |&at: &usize| server.migrations.imports[at].slots().is_some_and(Arriving::is_sealed);
+    let is_sealed = |&at: &usize| server.migrations.imports[at].slots().is_some_and(|it| it.seal == Seal::Confirmed);
     let Some(at) = super::position(server, request.arg(2)).filter(is_sealed) else {
         // The answer must stay true, and the old connection may still have a seal in it.
         super::drop_where(server, |import| import.name.as_bytes() == request.arg(2), super::CALLED_OFF);
@@ -204,13 +207,17 @@ pub(super) fn take(server: &mut Server, request: &mut Request) -> Outcome {
     let is_its_own = |import: &&Import| import.feeder == Some(request.client);
     let import = super::position(server, request.arg(2)).map(|at| &server.migrations.imports[at]).filter(is_its_own);
     let is_leased = |import: &&Import| server.time.now.since(import.fed_at) <= LEASE;
-    let arriving = import.filter(is_leased).and_then(Import::slots).filter(|arriving| arriving.is_sealed());
+    let arriving = import.filter(is_leased).and_then(Import::slots).filter(|arriving| arriving.seal == Seal::Confirmed);
     let slots = arriving.ok_or(Error::fixed("TRYAGAIN This connection has not just sealed that import"))?.slots.clone();
     check_target(server, server.cluster_view()?.myself.as_bytes())?;
     check_source(server, source, &slots)?;
 
-    let import = super::take(server, request)?;
-    show(server, import, &slots);
+    let mut import = super::take(server, request)?;
+    if let Cargo::Slots(arriving) = &mut import.cargo {
+        arriving.seal = Seal::Taken;
+    }
+    server.migrations.imports.push(import);
+    server.keyspace.show_slots(&slots);
     server.take_slots(&slots, source, Epoch(epoch as u64));
     request.reply.status(TAKEN);
     Ok(())
@@ -225,7 +232,7 @@ pub(super) fn keep(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 /// Ends an import: the keys of `kept` show, and any others go.
-fn show(server: &mut Server, import: Import, kept: &SlotSet) {
+pub(super) fn show(server: &mut Server, import: Import, kept: &SlotSet) {
     let Cargo::Slots(arriving) = import.cargo else { return };
     server.keyspace.show_slots(&arriving.slots.intersection(kept));
     server.keyspace.drop_slots(&arriving.slots.difference(kept));
@@ -258,6 +265,7 @@ pub(super) fn attend(server: &mut Server, import: &mut Import) {
     }
     let state = match import.reader {
         _ if server.replication.is_replica() => "occurring-on-primary",
+        _ if arriving.seal == Seal::Taken => "failover-granted",
         _ if arriving.seal != Seal::None => "failover-requested",
         Some(_) => "receiving-snapshot",
         None => "waiting-for-paused",
@@ -267,16 +275,19 @@ pub(super) fn attend(server: &mut Server, import: &mut Import) {
     arriving.job.heard_at = now - server.time.now.since(import.fed_at).as_secs() as i64;
 }
 
-/// For a sealed import on a primary. Gives it back while it must stay.
-pub(super) fn review_sealed(server: &mut Server, import: Import) -> Option<Import> {
-    let owned = server.cluster_view().ok()?.shard_slots().intersection(&import.slots()?.slots);
-    if !owned.is_empty() {
-        // The primary before this one, or this one before a crash, had claimed them.
-        show(server, import, &owned);
-    } else if server.time.now.since(import.fed_at) > LEASE + 3 * server.config.cluster_node_timeout {
-        super::discard(server, import, "The source never handed the slots over");
-    } else {
-        return Some(import);
-    }
-    None
+/// The slots of a sealed import that this primary has claimed, or the one before it, or itself before a crash.
+pub(super) fn claimed(server: &Server, import: &Import) -> Option<SlotSet> {
+    let is_deciding = !server.replication.is_replica() && !server.persistence.is_loading();
+    let arriving = import.slots().filter(|arriving| arriving.is_sealed() && is_deciding)?;
+    Some(server.cluster_view().ok()?.shard_slots().intersection(&arriving.slots)).filter(|owned| !owned.is_empty())
+}
+
+/// Whether the source of a sealed import may still have something to say.
+pub(super) fn awaits_source(server: &Server, import: &Import) -> bool {
+    let is_taken = import.slots().is_some_and(|arriving| arriving.seal == Seal::Taken);
+    let is_open = match claimed(server, import) {
+        Some(_) => is_taken && import.is_fed(server),
+        None => !is_taken,
+    };
+    is_open && server.time.now.since(import.fed_at) <= LEASE + 3 * server.config.cluster_node_timeout
 }

@@ -77,13 +77,25 @@ fn new_shard_gets_slots_only_when_all_know_it_and_its_replica_is_in_sync() {
 }
 
 #[test]
-fn clients_get_time_to_meet_a_new_shard() {
+fn clients_meet_a_new_shard_by_a_few_slots() {
     let mut scene = Scene::settled(3, 1);
     scene.join_shard(3);
     scene.node("0-0").clients = 1;
     let Action::Move { transfers, rest } = scene.steps().remove(0).action else { panic!("no move") };
-    assert!(transfers[0].slots.len() <= 128 && rest >= Duration::from_secs(1));
-    scene.seen.resting = true;
+    assert!(transfers[0].slots.len() <= 128 && rest == Duration::ZERO);
+}
+
+#[test]
+fn atomic_move_takes_a_whole_flow_and_nothing_else_changes_while_it_runs() {
+    let mut scene = Scene::settled(3, 1);
+    scene.join_shard(3);
+    (scene.goal.moves_atomically, scene.node("0-0").clients) = (true, 1);
+    let Action::Move { transfers, .. } = scene.steps().remove(0).action else { panic!("no move") };
+    assert_eq!((transfers[0].slots.len(), transfers[0].method), (1366, crate::Method::Atomic));
+    scene.node("3-0").in_atomic_move = true;
+    scene.check(&[]);
+    scene.goal.shards = 3;
+    scene.seen.steady_for = Duration::from_secs(60);
     scene.check(&[]);
 }
 
@@ -111,6 +123,8 @@ fn migration_can_be_paused_and_slowed() {
     assert_eq!(scene.unready(), Some("MigrationPaused"));
     (scene.goal.migration_paused, scene.goal.max_bytes_per_second) = (false, Some(10 * 1024));
     scene.check(&["move 8192-8201 from 1-0 to 0-0"]);
+    scene.seen.resting = true;
+    scene.check(&[]);
 }
 
 #[test]

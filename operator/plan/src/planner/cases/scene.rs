@@ -84,6 +84,7 @@ impl Scene {
             max_memory_bytes: 0,
             clients: 0,
             config: BTreeMap::new(),
+            in_atomic_move: false,
             keys_in: SlotSet::new(),
         };
         let worker = Some(format!("worker{}", (id.shard + id.index) % 3));
