@@ -1,6 +1,7 @@
 //! The node's process: it reads the configuration, builds a [`Host`] from real parts, and turns the server's loop.
 
 mod bus;
+mod child;
 mod clock;
 mod disk;
 mod http;
@@ -34,6 +35,7 @@ Usage: slotwise-node [FILE] [--DIRECTIVE VALUE...]...
 
   FILE                  a config file in redis.conf's format; - reads one from standard input
   --DIRECTIVE VALUE...  one line of a config file, which wins over FILE
+  --sentinel            watch primaries and fail them over, as redis-sentinel does
   --check FILE          report on an RDB file, an AOF or its manifest, and start no server
   -v, --version         print the version
   -h, --help            print this
@@ -69,9 +71,6 @@ fn check(paths: &[PathBuf]) -> ExitCode {
 }
 
 fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
-    if command_line.sentinel {
-        return Err("Sentinel mode is not supported".into());
-    }
     let (loaded, config_file) = settings::load(command_line)?;
     let config = &loaded.config;
     if config.daemonize {

@@ -8,12 +8,12 @@ use std::{io, thread};
 use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use slotwise_config::{Config, LogLevel};
-use slotwise_server::{AllocatorUsage, Census, CpuUsage, Identity, Process, Signal};
+use slotwise_server::{AllocatorUsage, Census, Child, CpuUsage, Identity, Process, Signal};
 use tikv_jemalloc_ctl::{epoch, stats, version};
 
 use crate::http::Http;
 use crate::log::LevelSwitch;
-use crate::{settings, system};
+use crate::{child, settings, system};
 
 pub struct ThisProcess {
     identity: Identity,
@@ -137,5 +137,13 @@ impl Process for ThisProcess {
 
     fn resident_bytes(&self) -> u64 {
         system::bytes_in("/proc/self/status", "VmRSS:")
+    }
+
+    fn is_executable(&self, path: &str) -> bool {
+        child::is_executable(path)
+    }
+
+    fn spawn(&mut self, program: &str, arguments: &[String]) -> io::Result<Box<dyn Child>> {
+        Ok(Box::new(child::Program::start(program, arguments)?))
     }
 }

@@ -12,6 +12,8 @@ use crate::{CommandLine, Config, Directive, Files, Invalid, UnknownDirective, in
 const DEEPEST_INCLUDE: usize = 16;
 const MOST_FILES: usize = 1024;
 
+const SENTINEL_PORT: u16 = 26379;
+
 /// Where a line came from.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Place {
@@ -58,6 +60,8 @@ pub struct Loaded {
     pub users: Vec<KeptLine>,
     /// `rename-command NAME NEW-NAME`, always with both; an empty new name removes the command.
     pub renamed_commands: Vec<KeptLine>,
+    /// `--sentinel` was given.
+    pub is_sentinel: bool,
     /// `sentinel …`
     pub sentinel: Vec<KeptLine>,
     /// The directives that were given, each once.
@@ -92,6 +96,15 @@ pub fn load(command_line: &CommandLine, files: &mut dyn Files) -> Result<Loaded,
 
 /// Reads the text of one file, which errors call `name`. It can include no other.
 pub fn load_text(name: &str, text: impl AsRef<[u8]>) -> Result<Loaded, LoadError> {
+    load_alone(name, text.as_ref(), false)
+}
+
+/// The same for a sentinel.
+pub fn load_sentinel_text(name: &str, text: impl AsRef<[u8]>) -> Result<Loaded, LoadError> {
+    load_alone(name, text.as_ref(), true)
+}
+
+fn load_alone(name: &str, text: &[u8], is_sentinel: bool) -> Result<Loaded, LoadError> {
     struct NoFiles;
 
     impl Files for NoFiles {
@@ -109,8 +122,8 @@ pub fn load_text(name: &str, text: impl AsRef<[u8]>) -> Result<Loaded, LoadError
     }
 
     let mut files = NoFiles;
-    let mut loader = Loader::new(&mut files, false);
-    loader.text(Path::new(name), text.as_ref())?;
+    let mut loader = Loader::new(&mut files, is_sentinel);
+    loader.text(Path::new(name), text)?;
     loader.finish()
 }
 
@@ -129,7 +142,6 @@ pub(crate) fn is_comment(line: &[u8]) -> bool {
 
 struct Loader<'a> {
     files: &'a mut dyn Files,
-    sentinel_mode: bool,
     loaded: Loaded,
     replicaof_place: Option<Place>,
     include_depth: usize,
@@ -137,8 +149,13 @@ struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    fn new(files: &'a mut dyn Files, sentinel_mode: bool) -> Self {
-        Self { files, sentinel_mode, loaded: Loaded::default(), replicaof_place: None, include_depth: 0, files_read: 0 }
+    fn new(files: &'a mut dyn Files, is_sentinel: bool) -> Self {
+        let mut loaded = Loaded { is_sentinel, ..Loaded::default() };
+        if is_sentinel {
+            // Other sentinels must reach it, and it has no data to protect.
+            (loaded.config.port, loaded.config.protected_mode) = (SENTINEL_PORT, false);
+        }
+        Self { files, loaded, replicaof_place: None, include_depth: 0, files_read: 0 }
     }
 
     fn file(&mut self, path: &Path, named_at: &Place) -> Result<(), LoadError> {
@@ -188,7 +205,7 @@ impl<'a> Loader<'a> {
             (b"user", 1..) => self.loaded.users.push(kept()),
             (b"rename-command", 2) => self.loaded.renamed_commands.push(kept()),
             (b"user" | b"rename-command", _) => return Err(refused(Invalid::argument_count())),
-            (b"sentinel", _) if self.sentinel_mode => self.loaded.sentinel.push(kept()),
+            (b"sentinel", _) if self.loaded.is_sentinel => self.loaded.sentinel.push(kept()),
             (b"sentinel", _) => return Err(error("sentinel directive while not in sentinel mode".into())),
             (b"loadmodule", _) => return Err(error("loadmodule: modules are not supported".into())),
             _ => {
@@ -203,7 +220,7 @@ impl<'a> Loader<'a> {
     }
 
     fn directive(&mut self, directive: &'static Directive, words: &[Vec<u8>], place: &Place) -> Result<(), Invalid> {
-        let Loaded { config, given, .. } = &mut self.loaded;
+        let Loaded { config, given, is_sentinel, .. } = &mut self.loaded;
         let repeated = given.contains(&directive);
         let (earlier_points, earlier_dir) = (config.save.clone(), config.dir.clone());
         directive.assign_words(config, words)?;
@@ -212,6 +229,15 @@ impl<'a> Loader<'a> {
             "save" if repeated && !config.save.is_empty() => config.save = [&earlier_points[..], &config.save].concat(),
             // `dir` acts as `cd` does, on later `dir` and `include` lines too.
             "dir" if repeated => config.dir = earlier_dir.join(&config.dir),
+            "cluster-enabled" | "appendonly" | "replicaof" | "sentinel-managed"
+                if *is_sentinel && directive.value(config) != directive.value(&Config::default()) =>
+            {
+                return Err("a sentinel holds no data, so this is for the nodes that it watches".into());
+            }
+            "sentinel-state-file" if !*is_sentinel => return Err("this is for a sentinel: add --sentinel".into()),
+            "cluster-enabled" | "sentinel-managed" if config.cluster_enabled && config.sentinel_managed => {
+                return Err("cluster-enabled and sentinel-managed exclude each other".into());
+            }
             "replicaof" => self.replicaof_place = Some(place.clone()),
             _ => {}
         }

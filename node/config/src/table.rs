@@ -161,6 +161,14 @@ directives! {
     "min-replicas-max-lag" min_replicas_max_lag: Duration = secs(10), Seconds(0, INT), alias("min-slaves-max-lag");
     "propagation-error-behavior" propagation_error_behavior: PropagationErrors = PropagationErrors::Ignore, Own;
 
+    // Sentinel
+    /// The node starts with no role, and hands over to a replica before it stops.
+    "sentinel-managed" sentinel_managed: bool = false, Own, fixed;
+    /// A second client port, whose connections are closed whenever the node is not a primary; 0 is off.
+    "primary-port" primary_port: u16 = 0, PORT, fixed;
+    /// Where a sentinel saves its state, so that its config file can be read-only.
+    "sentinel-state-file" sentinel_state_file: Option<PathBuf> = None, Optional(Own), fixed;
+
     // Cluster
     "cluster-enabled" cluster_enabled: bool = false, Own, fixed;
     "cluster-config-file" cluster_config_file: String = "nodes.conf".into(), Text(not_empty), fixed;

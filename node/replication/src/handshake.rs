@@ -23,6 +23,8 @@ pub struct Introduction<'a> {
     /// In a cluster, the node that is meant to be at this address. Addresses are reused, and a sync from a stranger
     /// would replace the data.
     pub expected_node_id: Option<&'a [u8]>,
+    /// Under sentinels, the host name that stands for that. A primary with another name says so.
+    pub expected_name: Option<&'a [u8]>,
 }
 
 /// What a replica asks for.
@@ -52,6 +54,8 @@ pub enum HandshakeError {
     Unauthorized(String),
     #[error("expected node {expected} at this address, which answered \"{answer}\"")]
     Stranger { expected: String, answer: String },
+    #[error("the name leads to another node, which answered \"{0}\"")]
+    Misled(String),
     #[error("the primary answered PSYNC with \"{0}\"")]
     Refused(String),
     #[error("the peer sent a line too long to be a primary's")]
@@ -95,6 +99,9 @@ impl Handshake {
             ask(Awaited::Option, &[b"REPLCONF", b"ip-address", ip]);
         }
         ask(Awaited::Option, &[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2", b"capa", b"slotwise"]);
+        if let Some(name) = introduction.expected_name {
+            ask(Awaited::Option, &[b"REPLCONF", b"primary-name", name]);
+        }
         if introduction.expected_node_id.is_some() {
             ask(Awaited::NodeIdLength, &[b"CLUSTER", b"MYID"]);
         }
@@ -109,6 +116,9 @@ impl Handshake {
                 Awaited::Pong if line.starts_with(b"+") || asks_for_credentials(line) => {}
                 Awaited::Pong => return Err(HandshakeError::Unavailable(printable(line))),
                 Awaited::Auth if line.starts_with(b"-") => return Err(HandshakeError::Unauthorized(printable(line))),
+                Awaited::Option if line.starts_with(b"-WRONGNODE") => {
+                    return Err(HandshakeError::Misled(printable(line)));
+                }
                 // An older primary may not know an option, and replication works without.
                 Awaited::Auth | Awaited::Option => {}
                 Awaited::NodeIdLength if line.starts_with(b"$") => self.awaited.push_front(Awaited::NodeId),

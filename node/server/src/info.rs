@@ -25,12 +25,13 @@ pub enum Section {
     Latencystats,
     Cluster,
     Keyspace,
+    Sentinel,
     /// Only for those who ask for it by name.
     Debug,
 }
 
 /// In order, each with its title and whether a plain INFO has it.
-const SECTIONS: [(Section, &str, bool); 14] = [
+const SECTIONS: [(Section, &str, bool); 15] = [
     (Section::Server, "Server", true),
     (Section::Clients, "Clients", true),
     (Section::Memory, "Memory", true),
@@ -44,8 +45,19 @@ const SECTIONS: [(Section, &str, bool); 14] = [
     (Section::Latencystats, "Latencystats", false),
     (Section::Cluster, "Cluster", true),
     (Section::Keyspace, "Keyspace", true),
+    (Section::Sentinel, "Sentinel", true),
     (Section::Debug, "Debug", false),
 ];
+
+impl Section {
+    fn is_offered(self, by_sentinel: bool) -> bool {
+        match self {
+            Section::Server | Section::Clients | Section::Stats | Section::Cpu => true,
+            Section::Sentinel => by_sentinel,
+            _ => !by_sentinel,
+        }
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Info(String);
@@ -91,7 +103,7 @@ pub fn info(server: &mut Server, request: &mut Request) -> Outcome {
 pub fn sections(server: &Server, is_wanted: impl Fn(Section, &str, bool) -> bool) -> String {
     let mut info = Info::default();
     for (section, title, is_usual) in SECTIONS {
-        if is_wanted(section, title, is_usual) {
+        if section.is_offered(server.sentinel.is_some()) && is_wanted(section, title, is_usual) {
             let gap = if info.0.is_empty() { "" } else { "\r\n" };
             _ = write!(info.0, "{gap}# {title}\r\n");
             PARTS.iter().for_each(|part| (part.info)(server, section, &mut info));

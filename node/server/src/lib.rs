@@ -24,6 +24,7 @@ mod propagation;
 mod pubsub;
 mod replication;
 mod scripting;
+mod sentinel;
 mod server;
 mod shutdown;
 mod stats;

@@ -53,6 +53,7 @@ pub const PARTS: &[Part] = &[
     crate::scripting::PART,
     crate::memory::PART,
     crate::cluster::PART,
+    crate::sentinel::PART,
     crate::persistence::PART,
     crate::replication::PART,
     crate::tracking::PART,

@@ -22,6 +22,7 @@ use crate::propagation::Propagation;
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
 use crate::scripting::Scripting;
+use crate::sentinel::SentinelMode;
 use crate::shutdown::Shutdown;
 use crate::stats::Stats;
 use crate::table::Table;
@@ -61,6 +62,7 @@ pub struct Server {
     pub(crate) persistence: Persistence,
     pub(crate) replication: Replication,
     pub(crate) cluster: Option<ClusterMode>,
+    pub(crate) sentinel: Option<Box<SentinelMode>>,
 }
 
 /// Why the node cannot start.
@@ -78,7 +80,7 @@ impl Server {
     /// Listens, and begins to load the data, which goes on in [`Server::turn`].
     pub fn start(loaded: &Loaded, mut host: Host) -> Result<Server, StartError> {
         let config = loaded.config.clone();
-        let table = Table::new(&loaded.renamed_commands)?;
+        let table = Table::new(&loaded.renamed_commands, loaded.is_sentinel)?;
         let time = Time::read(&*host.clock);
         let mut seed = [0; 8];
         host.process.fill_random(&mut seed);
@@ -113,6 +115,7 @@ impl Server {
             persistence: Persistence::default(),
             replication: Replication::default(),
             cluster: None,
+            sentinel: None,
             host,
             config,
             time,

@@ -126,7 +126,8 @@ fn poll(server: &mut Server) {
     server.handle_signals();
     if server.shutdown.stage == Stage::LeavingCluster
         && !server.schedule.skips_ticks
-        && (server.shutdown.flags.contains(ShutdownFlags::NOW) || cluster::leave(server))
+        && (server.shutdown.flags.contains(ShutdownFlags::NOW)
+            || (cluster::leave(server) && replication::leave(server)))
     {
         server.await_replicas();
     }

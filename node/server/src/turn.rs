@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::client::ClientFlags;
 use crate::part::PARTS;
 use crate::time::{Moment, Time};
-use crate::{Event, Server, cluster, replication};
+use crate::{Event, Server, cluster, replication, sentinel};
 
 /// When the loop must wake, even if no socket is ready.
 #[derive(Default)]
@@ -123,7 +123,7 @@ impl Server {
         let readiness = if self.persistence.is_loading() {
             Err("loading the data")
         } else {
-            replication::readiness(self).and_then(|()| cluster::readiness(self))
+            replication::readiness(self).and(cluster::readiness(self)).and(sentinel::readiness(self))
         };
         if self.schedule.readiness.replace(readiness) != Some(readiness) {
             self.host.process.set_readiness(readiness);

@@ -103,6 +103,7 @@ pub enum Group {
     Scripting,
     Server,
     Cluster,
+    Sentinel,
 }
 
 impl Group {
@@ -124,6 +125,7 @@ impl Group {
             Group::Scripting => ("scripting", Categories::SCRIPTING),
             Group::Server => ("server", Categories::empty()),
             Group::Cluster => ("cluster", Categories::empty()),
+            Group::Sentinel => ("sentinel", Categories::empty()),
         }
     }
 

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 
-use slotwise_commands::{Error, Outcome};
+use slotwise_commands::{Categories, Error, Outcome};
 use slotwise_config::{Config, Loaded, SetError, render_line};
 
 pub use self::check::{check, permits};
@@ -200,8 +200,10 @@ fn read_file(server: &Server, path: &Path) -> Result<Declared, String> {
 }
 
 fn start(server: &mut Server, loaded: &Loaded) -> Result<(), StartError> {
-    server.acl.catalogue =
-        Catalogue(server.table.iter().map(|command| (command.spec.name, command.spec.categories())).collect());
+    let offered = server.table.iter().map(|command| (command.spec.name, command.spec.categories()));
+    // So that the same users can be declared on a sentinel and on its nodes.
+    let others = server.table.names_of_other_mode().iter().map(|&name| (name, Categories::empty()));
+    server.acl.catalogue = Catalogue(offered.chain(others).collect());
     let declared = match (&server.config.aclfile, loaded.users.first()) {
         (Some(_), Some(line)) => return Err(line.error("users can't be declared both here and in an aclfile").into()),
         (Some(path), None) => read_file(server, path).map_err(StartError)?,

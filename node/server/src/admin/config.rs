@@ -45,7 +45,7 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
     request.ok()
 }
 
-fn reconfigure(server: &mut Server, config: Config) -> Result<(), SetError> {
+pub fn reconfigure(server: &mut Server, config: Config) -> Result<(), SetError> {
     let before = mem::replace(&mut server.config, config);
     for (done, part) in PARTS.iter().enumerate() {
         if let Err(error) = (part.reconfigure)(server, &before) {

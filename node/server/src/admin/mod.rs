@@ -7,6 +7,7 @@ mod tls;
 
 use slotwise_commands::{Error, Outcome, Spec, commands};
 
+pub use self::config::reconfigure;
 use crate::dispatch::{Handler, Request};
 use crate::info::{self, Info, Section};
 use crate::part::Part;
@@ -35,7 +36,11 @@ const COMMANDS: &[Spec<Handler>] = commands! { Server;
 
 impl Server {
     pub(crate) fn mode(&self) -> &'static str {
-        if self.config.cluster_enabled { "cluster" } else { "standalone" }
+        match self.sentinel {
+            Some(_) => "sentinel",
+            None if self.config.cluster_enabled => "cluster",
+            None => "standalone",
+        }
     }
 }
 

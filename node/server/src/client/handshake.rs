@@ -58,13 +58,17 @@ fn hello(server: &mut Server, request: &mut Request) -> Outcome {
 
     let reply = &mut *request.reply;
     reply.set_protocol(protocol);
-    reply.map(7);
+    reply.map(if server.sentinel.is_some() { 6 } else { 7 });
     ["server", "redis", "version", REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
     reply.integer(protocol as i64);
     reply.bulk("id");
     reply.integer(request.client.number() as i64);
-    let role = if server.replication.is_replica() { "replica" } else { "master" };
-    ["mode", server.mode(), "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
+    ["mode", server.mode()].into_iter().for_each(|word| reply.bulk(word));
+    if server.sentinel.is_none() {
+        reply.bulk("role");
+        reply.bulk(if server.replication.is_replica() { "replica" } else { "master" });
+    }
+    reply.bulk("modules");
     reply.array(0);
     Ok(())
 }

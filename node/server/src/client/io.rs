@@ -28,8 +28,10 @@ impl Server {
             } else {
                 None
             };
+            let is_misled = replication::is_misled(self, &peer);
             let id = self.add_client(Kind::Normal, peer);
             match refusal {
+                _ if is_misled => self.clients.close(id, "it came for a primary, which this node is not"),
                 None => self.stats.counters.connections_received += 1,
                 Some(refusal) => {
                     self.stats.counters.connections_rejected += 1;

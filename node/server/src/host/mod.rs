@@ -6,7 +6,8 @@ mod process;
 use std::time::Duration;
 
 pub use network::{Event, Network, Peer, TlsStatus};
-pub use process::{AllocatorUsage, CpuUsage, Identity, Process, Signal};
+pub use process::{AllocatorUsage, Child, CpuUsage, Identity, Process, Signal};
+pub use slotwise_sentinel::Exit;
 
 pub use crate::cluster::Bus;
 use crate::disk::Disk;

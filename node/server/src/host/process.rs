@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use slotwise_config::{Config, LogLevel};
+use slotwise_sentinel::Exit;
 
 use crate::Census;
 
@@ -35,6 +36,21 @@ pub trait Process {
     /// Has the allocator return its unused pages to the system.
     fn release_free_memory(&mut self);
     fn resident_bytes(&self) -> u64;
+    fn is_executable(&self, _path: &str) -> bool {
+        false
+    }
+    /// Starts a program, with no shell in between.
+    fn spawn(&mut self, _program: &str, _arguments: &[String]) -> io::Result<Box<dyn Child>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+/// A program that the server has started.
+pub trait Child {
+    fn pid(&self) -> u32;
+    /// How it ended, if it has.
+    fn exit(&mut self) -> Option<Exit>;
+    fn kill(&mut self);
 }
 
 /// What stays the same for the life of the process.

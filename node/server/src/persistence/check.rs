@@ -27,7 +27,7 @@ fn check_file(files: &dyn Files, path: &Path, report: &mut String) -> Result<(),
     let unreadable = |error| describe("Can't read", path, &error);
     let file = files.open(path, Access::Read).map_err(unreadable)?;
     let size = file.size().map_err(unreadable)?;
-    let table = Table::new(&[]).map_err(|error| error.to_string())?;
+    let table = Table::new(&[], false).map_err(|error| error.to_string())?;
     let mut checker =
         Checker { is_rdb_alone: path.extension().is_some_and(|extension| extension == "rdb"), ..Checker::default() };
     for offset in (0..size).step_by(BLOCK_BYTES as usize) {

@@ -218,6 +218,10 @@ pub fn flushed_all(server: &mut Server) {
 
 /// Puts everything on the disk before the process ends. With an error, the node must keep running.
 pub fn finish(server: &mut Server, flags: ShutdownFlags) -> Result<(), String> {
+    // A sentinel has no data, and may share its directory with a node that has.
+    if server.sentinel.is_some() {
+        return Ok(());
+    }
     // Half-loaded data must never replace the files that it comes from.
     let is_whole = !server.persistence.is_loading() && !lacks_its_data(server);
     let must_save = flags.contains(ShutdownFlags::SAVE)

@@ -63,6 +63,9 @@ fn advance(server: &mut Server, startup: Startup) -> Result<(), String> {
 }
 
 fn choose_files(server: &mut Server) -> Result<Option<Startup>, String> {
+    if server.sentinel.is_some() {
+        return Ok(None);
+    }
     if server.config.appendonly {
         let sources = load::open_aof(server)?;
         if !sources.is_empty() {

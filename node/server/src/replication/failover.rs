@@ -58,13 +58,24 @@ pub fn failover(server: &mut Server, request: &mut Request) -> Outcome {
         Some(Some(replica)) if !replica.is_online() => "target replica is not online",
         _ => {
             tracing::info!("FAILOVER requested: writes are paused until a replica has caught up");
-            server.replication.failover = Some(Failover::AwaitingReplica(plan));
-            server.pause.start(Purpose::Failover, Scope::Writes, None);
-            ask_for_acks(server);
+            begin(server, plan);
             return request.ok();
         }
     };
     Err(Error::other(format_args!("FAILOVER {refusal}.")))
+}
+
+fn begin(server: &mut Server, plan: Plan) {
+    server.replication.failover = Some(Failover::AwaitingReplica(plan));
+    server.pause.start(Purpose::Failover, Scope::Writes, None);
+    ask_for_acks(server);
+}
+
+/// To the first replica that has everything, unless a FAILOVER is running already.
+pub fn hand_over(server: &mut Server) {
+    if server.replication.failover.is_none() {
+        begin(server, Plan::default());
+    }
 }
 
 impl Plan {

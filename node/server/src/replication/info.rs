@@ -4,7 +4,7 @@ use slotwise_commands::Outcome;
 use slotwise_replication::ReplId;
 
 use super::replica::{Phase, Upstream};
-use super::{failover, now_ms, primary};
+use super::{failover, managed, now_ms, primary};
 use crate::Server;
 use crate::client::ClientFlags;
 use crate::dispatch::Request;
@@ -28,6 +28,7 @@ pub fn info(server: &Server, section: Section, info: &mut Info) {
             describe_replicas(server, info);
             info.field("master_failover_state", failover::state(server));
             describe_stream(server, info);
+            managed::describe(server, info);
         }
         _ => {}
     }
@@ -59,7 +60,7 @@ fn describe_upstream(server: &Server, upstream: &Upstream, info: &mut Info) {
     if !upstream.is_streaming() {
         info.field("master_link_down_since_seconds", upstream.down_since().map_or(-1, seconds_since));
     }
-    info.field("slave_priority", server.config.replica_priority);
+    info.field("slave_priority", managed::priority(server));
     info.field("slave_read_only", u8::from(server.config.replica_read_only));
     info.field("replica_announced", u8::from(server.config.replica_announced));
 }

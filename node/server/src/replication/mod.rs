@@ -4,6 +4,7 @@
 mod commands;
 mod failover;
 mod info;
+mod managed;
 mod primary;
 mod replica;
 mod stream;
@@ -14,6 +15,8 @@ use slotwise_config::{Config, Loaded, SetError};
 use slotwise_replication::{History, Position, ReplOffset};
 
 use self::failover::Failover;
+use self::managed::Departure;
+pub use self::managed::{is_misled, leave};
 use self::primary::Replicas;
 pub use self::primary::{bar_foreign_replicas, flush_replica, unsent_bytes};
 use self::replica::Upstream;
@@ -46,6 +49,7 @@ pub struct Replication {
     replicas: Replicas,
     waiters: Waiters,
     failover: Option<Failover>,
+    departure: Departure,
     refuses_psync: bool,
     counts: Counts,
 }
@@ -175,6 +179,7 @@ pub fn is_too_stale(server: &Server) -> bool {
 /// A replica is ready from its first sync on. It stays so when its primary fails: that is when it is needed.
 pub fn readiness(server: &Server) -> Result<(), &'static str> {
     match &server.replication.upstream {
+        Some(upstream) if upstream.target.is_nobody() => Err("waiting for the sentinels to give it a role"),
         Some(upstream) if !upstream.has_synced() || !has_complete_copy(server) => Err("syncing with the primary"),
         _ => Ok(()),
     }
@@ -206,6 +211,7 @@ fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
     if let Some(address) = server.config.replicaof.clone() {
         follow(server, Target { host: address.host, port: address.port, node_id: None });
     }
+    managed::start(server);
     Ok(())
 }
 

@@ -26,6 +26,8 @@ fn secrets(command: &str, args: &[&[u8]]) -> Vec<Range<usize>> {
         "acl|setuser" | "acl|getuser" | "acl|deluser" => all_from(2),
         "hello" => after(2, "AUTH", 2).collect(),
         "migrate" => after(6, "AUTH", 1).chain(after(6, "AUTH2", 2)).collect(),
+        "sentinel|set" => after(3, "auth-pass", 1).collect(),
+        "sentinel|config" => after(3, "sentinel-pass", 1).collect(),
         "config|set" => {
             // A name that is misspelled may still have come with a password.
             let is_secret = |&at: &usize| Directive::find(args[at]).is_none_or(|directive| directive.sensitive);

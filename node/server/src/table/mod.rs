@@ -12,6 +12,7 @@ use slotwise_config::{KeptLine, LoadError};
 
 use crate::dispatch::Handler;
 use crate::part::{PARTS, Part};
+use crate::sentinel;
 
 pub const PART: Part = Part { commands: &[introspection::COMMANDS], ..Part::IDLE };
 
@@ -20,8 +21,8 @@ macro_rules! containers {
     ($($name:literal)*) => { &[$(($name, concat!($name, "|help"))),*] };
 }
 const CONTAINERS: &[(&str, &str)] = containers! {
-    "acl" "client" "cluster" "command" "config" "export" "function" "import" "latency" "memory" "module" "object" "pubsub" "script"
-    "slowlog" "xgroup" "xinfo"
+    "acl" "client" "cluster" "command" "config" "export" "function" "import" "latency" "memory" "module" "object"
+    "pubsub" "script" "sentinel" "slowlog" "xgroup" "xinfo"
 };
 
 /// A command's place in the table.
@@ -63,18 +64,29 @@ pub struct Table {
     commands: Vec<Command>,
     /// What clients call each command, in lower case: its name, unless `rename-command` has changed that.
     by_word: HashMap<Box<[u8]>, CommandId, FixedState>,
+    names_of_other_mode: Vec<&'static str>,
 }
 
 impl Table {
-    pub fn new(renames: &[KeptLine]) -> Result<Table, LoadError> {
+    pub fn new(renames: &[KeptLine], is_sentinel: bool) -> Result<Table, LoadError> {
         let data = slotwise_commands::COMMANDS.iter().copied().flatten();
         let others = PARTS.iter().flat_map(|part| part.commands).copied().flatten();
-        let data = data.map(|spec| spec.with_handler(Run::Data(spec.handler)));
-        let (subcommands, commands): (Vec<_>, Vec<_>) = data
-            .chain(others.map(|spec| spec.with_handler(Run::Server(spec.handler))))
-            .partition(|spec| spec.name.contains('|'));
+        let on_server = |spec: &Spec<Handler>| spec.with_handler(Run::Server(spec.handler));
+        let general = data.map(|spec| spec.with_handler(Run::Data(spec.handler))).chain(others.map(on_server));
+        let of_sentinel = sentinel::COMMANDS.iter().map(on_server);
+        // A sentinel has the commands that are marked for it, and its own in place of any of the same name.
+        let is_shared = |spec: &Spec<Run>| {
+            spec.flags.contains(Flags::SENTINEL) && sentinel::COMMANDS.iter().all(|own| own.name != spec.name)
+        };
+        let (offered, withheld): (Vec<_>, Vec<_>) = match is_sentinel {
+            true => (general.clone().filter(is_shared).chain(of_sentinel).collect(), general.collect()),
+            false => (general.collect(), of_sentinel.collect()),
+        };
+        let (subcommands, commands): (Vec<_>, Vec<_>) = offered.into_iter().partition(|spec| spec.name.contains('|'));
 
-        let mut table = Table { commands: Vec::new(), by_word: HashMap::default() };
+        let with_container = |spec: &Spec<Run>| [spec.name, spec.name.split('|').next().unwrap_or_default()];
+        let names_of_other_mode = withheld.iter().flat_map(with_container).collect();
+        let mut table = Table { commands: Vec::new(), by_word: HashMap::default(), names_of_other_mode };
         commands.into_iter().for_each(|spec| _ = table.add(spec, None));
         for &(name, help_name) in CONTAINERS {
             let is_member = |spec: &&Spec<Run>| spec.name.split('|').next() == Some(name);
@@ -87,6 +99,7 @@ impl Table {
             }
         }
         debug_assert!(subcommands.iter().all(|spec| table.named(spec.name.as_bytes()).is_some()), "unlisted container");
+        table.names_of_other_mode.retain(|&name| table.commands.iter().all(|command| command.spec.name != name));
         renames.iter().try_for_each(|line| table.rename(line))?;
         Ok(table)
     }
@@ -122,6 +135,11 @@ impl Table {
 
     pub fn len(&self) -> usize {
         self.commands.len()
+    }
+
+    /// For a node, what only a sentinel has, and the other way round. A name may be there more than once.
+    pub fn names_of_other_mode(&self) -> &[&'static str] {
+        &self.names_of_other_mode
     }
 
     /// Every command and subcommand.

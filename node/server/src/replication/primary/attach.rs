@@ -9,7 +9,7 @@ use super::{Introduction, Replica, Stage};
 use crate::client::Kind;
 use crate::dispatch::Request;
 use crate::persistence::Content;
-use crate::replication::{host_name, now_ms, promote, replica};
+use crate::replication::{host_name, managed, now_ms, promote, replica};
 use crate::{ClientId, Server};
 
 pub fn replconf(server: &mut Server, request: &mut Request) -> Outcome {
@@ -24,6 +24,10 @@ pub fn replconf(server: &mut Server, request: &mut Request) -> Outcome {
         if args::is(option, "GETACK") {
             replica::ack_soon(server);
             return Ok(());
+        }
+        if args::is(option, "PRIMARY-NAME") {
+            managed::check_name(server, value)?;
+            continue;
         }
         server.replication.replicas.introduced.entry(request.client).or_default().set(option, value)?;
     }

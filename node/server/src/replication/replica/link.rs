@@ -27,6 +27,7 @@ pub struct Attempts {
 pub fn poll(server: &mut Server) {
     let Some(upstream) = &server.replication.upstream else { return };
     match upstream.phase {
+        _ if upstream.target.is_nobody() => {}
         Phase::Idle { retry_at } if server.time.now < retry_at => server.wake_at(retry_at),
         // Until the files are loaded, there is no knowing where to continue from.
         Phase::Idle { .. } if !server.persistence.is_loading() => dial(server),
@@ -60,6 +61,7 @@ fn dial(server: &mut Server) {
         },
         announced_ip: config.replica_announce_ip.as_ref().map(String::as_bytes),
         expected_node_id: target.node_id.as_ref().map(|id| &id[..]),
+        expected_name: config.sentinel_managed.then_some(target.host.as_bytes()),
     };
     let psync = match replication.stream.position() {
         Some(position) if replication.failover.is_some() => Psync::Failover(position),

@@ -14,7 +14,7 @@ use slotwise_resp::encode_command;
 pub use self::link::handle_closed;
 use self::own_keys::OwnKeys;
 pub use self::own_keys::note_own_write;
-use super::{forget_history, primary};
+use super::{forget_history, managed, primary};
 use crate::client::ClientFlags;
 use crate::time::Moment;
 use crate::{ClientId, Server};
@@ -89,8 +89,11 @@ pub fn follow(server: &mut Server, target: Target) {
     if server.replication.upstream.as_ref().is_some_and(|upstream| upstream.target == target) {
         return;
     }
-    tracing::info!("Following the primary at {}:{}", target.host, target.port);
-    if server.cluster.is_none() {
+    match target.is_nobody() {
+        true => tracing::info!("Waiting for the sentinels to give this node a role"),
+        false => tracing::info!("Following the primary at {}:{}", target.host, target.port),
+    }
+    if server.cluster.is_none() && !target.is_nobody() {
         server.config.replicaof = Some(PrimaryAddress { host: target.host.clone(), port: target.port });
     }
     let before = leave(server);
@@ -113,6 +116,7 @@ pub fn follow(server: &mut Server, target: Target) {
         attempts: link::Attempts::default(),
         report: Report::default(),
     });
+    managed::close_misled_clients(server);
     server.wake_in(Duration::ZERO);
 }
 
