@@ -275,7 +275,14 @@ impl Deployment for Resource<'_> {
         };
         let authority = (!authority.is_empty()).then(|| authority.to_owned());
         let through = (self.kubernetes.way != Way::Lab).then(|| self.kubectl.clone());
-        Access { host: host.into(), port: port.parse().expect("a port"), password: password.into(), authority, through, is_outside: false }
+        Access {
+            host: host.into(),
+            port: port.parse().expect("a port"),
+            password: password.into(),
+            authority,
+            through,
+            is_outside: false,
+        }
     }
 }
 

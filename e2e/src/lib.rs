@@ -23,7 +23,6 @@ pub use kubernetes::{Kubernetes, Namespace, Resource};
 pub use local::LocalProcesses;
 pub use plugin::Plugin;
 pub use prometheus::{Prometheus, monitoring_objects};
-pub use shell::repository_file;
 pub use shell::{or_fail, repository_file, try_run};
 pub use soundness::{assert_whole, examine, nodes, wait_whole};
 pub use story::Story;

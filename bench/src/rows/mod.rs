@@ -5,8 +5,8 @@ mod cpu;
 mod eviction;
 mod memory;
 mod persistence;
-mod scaling;
 mod resharding;
+mod scaling;
 mod stalls;
 
 use anyhow::{Result, bail};

@@ -192,7 +192,7 @@ impl Platform for Loopback {
         Ok(link.pipeline(commands.iter().map(Command::args)))
     }
 
-    fn password(&self) -> Option<&str> {
+    fn login(&self) -> Option<(&str, &str)> {
         None
     }
 

@@ -29,7 +29,7 @@ pub struct Sockets {
     events: Events,
     waker: Arc<Waker>,
     /// What `tcp_listeners` were made for.
-    bound: Option<(Vec<BindAddress>, [ClientPort; 3])>,
+    bound: Option<(Vec<BindAddress>, [ClientPort; 4])>,
     /// Each with whether it speaks TLS.
     tcp_listeners: Vec<(TcpListener, bool)>,
     unix_listener: Option<(UnixListener, PathBuf)>,
@@ -192,7 +192,12 @@ fn tcp_peer(socket: &Socket, tls: bool) -> io::Result<Peer> {
 impl Network for Sockets {
     fn listen(&mut self, config: &Config) -> io::Result<()> {
         (self.keepalive, self.source) = (config.tcp_keepalive, config.bind_source_addr.clone());
-        let ports = [(config.port, false), (config.tls_port, true), (config.cluster_external_port, config.tls_cluster), (config.primary_port, config.port == 0)];
+        let ports = [
+            (config.port, false),
+            (config.tls_port, true),
+            (config.cluster_external_port, config.tls_cluster),
+            (config.primary_port, config.port == 0),
+        ];
         let wanted = Some((config.bind.clone(), ports));
         if self.bound != wanted {
             // The old ones go first, as the new may overlap them. A port that stays must refuse nobody meanwhile.

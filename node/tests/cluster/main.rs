@@ -1,7 +1,7 @@
 //! Clusters of real processes, some of them real Redis.
 
-mod external;
 mod atomic_moves;
+mod external;
 mod failover;
 mod load;
 mod membership;

@@ -17,8 +17,6 @@ pub const SERVING_LABEL: &str = "slotwise.dev/serving";
 pub const JOB_OF_LABEL: &str = "slotwise.dev/job-of";
 /// On a `RedisBackup`: the uid of the cluster whose schedule made it, and whose retention may delete it.
 pub const SCHEDULED_BY_LABEL: &str = "slotwise.dev/scheduled-by";
-/// On a backup's or restore's Job and its pod: the name of the cluster.
-pub const JOB_OF_LABEL: &str = "slotwise.dev/job-of";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 pub const MANAGER: &str = "slotwise-operator";
 

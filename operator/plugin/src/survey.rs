@@ -132,7 +132,7 @@ impl Platform for Nodes<'_> {
         })
     }
 
-    fn password(&self) -> Option<&str> {
+    fn login(&self) -> Option<(&str, &str)> {
         None
     }
 

@@ -125,7 +125,7 @@ impl Cache {
         let is_its =
             |it: &RedisBackup| it.spec.cluster == cluster && it.metadata.namespace.as_deref() == Some(namespace);
         let found = self.backups.state_filter(|guarded| guarded.0.as_ref().is_ok_and(is_its));
-        let mut backups: Vec<_> = found.iter().flat_map(|guarded| guarded.0.clone()).map(Arc::new).collect();
+        let mut backups: Vec<_> = found.iter().flat_map(|guarded| &guarded.0).cloned().map(Arc::new).collect();
         backups.sort_by_cached_key(|backup| (backup.creation_timestamp(), backup.name_any()));
         backups
     }

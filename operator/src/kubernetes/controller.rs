@@ -19,9 +19,9 @@ use tracing::{info, warn};
 
 use super::children::{Applied, Children, NamespaceTerminating, explain};
 use super::claims::Expansion;
-use super::keeper::{Keeper, Unborn};
-use super::jobs::Jobs;
 use super::external::External;
+use super::jobs::Jobs;
+use super::keeper::{Keeper, Unborn};
 use super::objects::Objects;
 use super::platform::Kubernetes;
 use super::{Context, images};

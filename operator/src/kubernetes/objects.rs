@@ -24,13 +24,15 @@ pub struct Objects<'a> {
 
 impl<'a> Objects<'a> {
     pub fn new(resource: &'a RedisCluster, blueprint: &'a Blueprint, image: &'a str, options: &'a Options) -> Self {
-        let spec = &resource.spec;
-        // Only what the user chose goes in, so a new release of the operator restarts nobody.
-        let choices = json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]);
         let (name, namespace) = (resource.name_any(), resource.namespace().unwrap_or_default());
         let (pull_policy, platform_user_ids) = (&options.image_pull_policy, options.platform_user_ids);
-        let revision = digest(choices.to_string());
+        let revision = Self::revision(resource, blueprint, image);
         Objects { resource, blueprint, name, namespace, image, pull_policy, platform_user_ids, revision }
+    }
+
+    /// Only what the user chose goes in, so a new release of the operator restarts nobody.
+    pub fn revision(RedisCluster { spec, .. }: &RedisCluster, blueprint: &Blueprint, image: &str) -> String {
+        digest(json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]).to_string())
     }
 
     pub fn selector(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {

@@ -22,7 +22,7 @@ impl Outline {
         let status = resource.status.clone().unwrap_or_default();
         let blueprint = Blueprint::new(resource, &status)?;
         let image = resource.spec.image.clone().or(status.default_image).unwrap_or_default();
-        let Objects { name, revision, .. } = Objects::new(resource, &blueprint, &image, "");
+        let (name, revision) = (resource.name_any(), Objects::revision(resource, &blueprint, &image));
 
         let mut inventory = Inventory::default();
         for (member, pod) in pods.iter().filter_map(|pod| Some((MemberId::parse(&pod.name_any(), &name)?, pod))) {

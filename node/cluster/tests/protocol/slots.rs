@@ -4,8 +4,15 @@ use slotwise_cluster::{Access, AdminError, Presence, Refusal, SlotChange};
 
 use crate::network::{Network, PORT, TIMEOUT_MS, slot};
 
-const ASKING: Access =
-    Access { writes: true, channels: false, moves_keys: false, asking: true, replica_reads: false, tls: false };
+const ASKING: Access = Access {
+    writes: true,
+    channels: false,
+    moves_keys: false,
+    asking: true,
+    replica_reads: false,
+    tls: false,
+    external: false,
+};
 const READONLY: Access = Access { writes: false, asking: false, replica_reads: true, ..ASKING };
 
 fn redirect(net: &Network, kind: &str, to: usize) -> String {
