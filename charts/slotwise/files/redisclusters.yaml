@@ -47,15 +47,172 @@ spec:
               auth:
                 default:
                   enabled: true
+                  internalGeneration: 0
+                  oldPasswordLifetime: 1h
+                  passwordGeneration: 0
                 description: How clients prove who they are.
                 properties:
                   enabled:
                     default: true
-                    description: Whether the default user needs the generated password in the Secret NAME-auth.
+                    description: Whether the default user needs a password. It is in the Secret NAME-auth.
                     type: boolean
                     x-kubernetes-validations:
                     - message: cannot be changed
                       rule: self == oldSelf
+                  internalGeneration:
+                    default: 0
+                    description: |-
+                      Changing this number replaces the secret of the cluster bus, and the passwords of the operator, replication and
+                      backups.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  oldPasswordLifetime:
+                    default: 1h
+                    description: For how long a replaced password still works, from the moment that every node takes the new one.
+                    maxLength: 24
+                    minLength: 2
+                    pattern: ^([0-9]{1,6}h)?([0-9]{1,6}m)?([0-9]{1,6}s)?$
+                    type: string
+                  passwordGeneration:
+                    default: 0
+                    description: Changing this number replaces a generated password.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  passwordSecret:
+                    description: Your own password for the default user, in place of a generated one. Changes to the Secret are followed.
+                    nullable: true
+                    properties:
+                      key:
+                        default: password
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  users:
+                    description: More ACL users.
+                    items:
+                      properties:
+                        name:
+                          maxLength: 64
+                          pattern: ^[A-Za-z0-9][-_.@A-Za-z0-9]*$
+                          type: string
+                          x-kubernetes-validations:
+                          - message: default, and names that start with slotwise-, are the operator's
+                            rule: self != 'default' && !self.startsWith('slotwise-')
+                        passwordSecret:
+                          description: A key of a Secret in the cluster's namespace.
+                          properties:
+                            key:
+                              default: password
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        rules:
+                          description: As for ACL SETUSER, such as `~app:* +@read`, but with nothing about passwords.
+                          maxLength: 4096
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must hold no password, as anyone who may read this resource would see it: use passwordSecret'
+                            rule: '!self.matches(''(^|[[:space:](])[<>#!]'')'
+                      required:
+                      - name
+                      - passwordSecret
+                      - rules
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                type: object
+                x-kubernetes-validations:
+                - message: 'passwordSecret and users need enabled: true, or anyone could do everything as the default user'
+                  rule: self.enabled || !has(self.passwordSecret) && !has(self.users)
+              backup:
+                description: Where backups go, and when they are made.
+                nullable: true
+                properties:
+                  retention:
+                    default:
+                      count: 7
+                    description: Which scheduled backups are kept. Those made on request are never deleted.
+                    properties:
+                      count:
+                        default: 7
+                        description: This many of the newest complete ones.
+                        format: uint32
+                        maximum: 1000.0
+                        minimum: 1.0
+                        type: integer
+                    type: object
+                  s3:
+                    description: Where each backup gets a folder, unless it names a place of its own.
+                    properties:
+                      bucket:
+                        maxLength: 255
+                        pattern: ^[A-Za-z0-9][-._A-Za-z0-9]*$
+                        type: string
+                      caSecret:
+                        description: A Secret whose ca.crt is trusted for the endpoint, beside the public authorities.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      credentialsSecret:
+                        description: A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, if needed, AWS_SESSION_TOKEN.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      endpoint:
+                        description: Such as `https://s3.example.com`. By default, Amazon's for the region.
+                        maxLength: 255
+                        nullable: true
+                        pattern: ^https?://[^\s@?#]+$
+                        type: string
+                      prefix:
+                        description: A folder in the bucket, such as `redis/production`.
+                        maxLength: 800
+                        nullable: true
+                        type: string
+                      region:
+                        description: By default, us-east-1.
+                        maxLength: 63
+                        nullable: true
+                        pattern: ^[-_A-Za-z0-9]+$
+                        type: string
+                      serviceAccountName:
+                        description: A service account to which the platform gives a workload identity.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - bucket
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either credentialsSecret or, for workload identity, serviceAccountName
+                      rule: has(self.credentialsSecret) != has(self.serviceAccountName)
+                  schedule:
+                    description: The five fields of cron, in UTC, such as "0 3 * * *". Without it, backups are made only on request.
+                    maxLength: 200
+                    nullable: true
+                    type: string
+                required:
+                - s3
                 type: object
               config:
                 additionalProperties:
@@ -81,6 +238,8 @@ spec:
                   rule: '!(''cluster-allow-replica-migration'' in self)'
                 - message: the operator sets cluster-announce-bus-port
                   rule: '!(''cluster-announce-bus-port'' in self)'
+                - message: the operator sets cluster-announce-external-address
+                  rule: '!(''cluster-announce-external-address'' in self)'
                 - message: the operator sets cluster-announce-hostname
                   rule: '!(''cluster-announce-hostname'' in self)'
                 - message: the operator sets cluster-announce-ip
@@ -93,6 +252,8 @@ spec:
                   rule: '!(''cluster-config-file'' in self)'
                 - message: the operator sets cluster-enabled
                   rule: '!(''cluster-enabled'' in self)'
+                - message: the operator sets cluster-external-port
+                  rule: '!(''cluster-external-port'' in self)'
                 - message: the operator sets cluster-port
                   rule: '!(''cluster-port'' in self)'
                 - message: the operator sets cluster-replica-no-failover
@@ -151,6 +312,46 @@ spec:
                 enum:
                 - Async
                 type: string
+              externalAccess:
+                description: Gives each member an address for clients outside Kubernetes.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For every one of the Services.
+                    type: object
+                  host:
+                    description: |-
+                      A name or IP address that leads to the workers. By default each member is named by its own worker's ExternalIP,
+                      or else its InternalIP.
+                    maxLength: 240
+                    nullable: true
+                    pattern: ^[A-Za-z0-9.:-]+$
+                    type: string
+                  loadBalancerClass:
+                    nullable: true
+                    type: string
+                  sourceRanges:
+                    description: The networks that the load balancers admit, such as 203.0.113.0/24. By default, all.
+                    items:
+                      type: string
+                    type: array
+                  type:
+                    description: The type of each member's Service, and of the one for a client's first connection.
+                    enum:
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                required:
+                - type
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .host
+                  message: is only for NodePort
+                  rule: self.type == 'NodePort' || !has(self.host)
+                - message: sourceRanges and loadBalancerClass are only for LoadBalancer
+                  rule: self.type == 'LoadBalancer' || !has(self.sourceRanges) && !has(self.loadBalancerClass)
               image:
                 description: The nodes' image. Without it a cluster runs the image of the operator that created it.
                 nullable: true
@@ -178,9 +379,12 @@ spec:
                     x-kubernetes-int-or-string: true
                   method:
                     default: Keys
-                    description: 'Keys: a slot moves key by key, and clients are redirected meanwhile.'
+                    description: |-
+                      Keys: a slot moves key by key, and clients are redirected meanwhile. Atomic: slots are copied out of sight, and
+                      change hands in one step.
                     enum:
                     - Keys
+                    - Atomic
                     type: string
                   paused:
                     default: false
@@ -196,6 +400,187 @@ spec:
                 x-kubernetes-validations:
                 - message: mode cannot be changed
                   rule: self == oldSelf
+              networkPolicy:
+                description: If set, even to `{}`, a NetworkPolicy admits only these, the members, the operator and its Jobs.
+                nullable: true
+                properties:
+                  clients:
+                    description: Who may use the client port. By default, every pod of this namespace; an empty list is nobody.
+                    items:
+                      description: NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: ipBlock defines policy on a particular IPBlock. If this field is set then neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: except is a slice of CIDRs that should not be included within an IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: |-
+                            namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces.
+
+                            If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: |-
+                            podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods.
+
+                            If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    nullable: true
+                    type: array
+                  monitoring:
+                    description: Who may use the HTTP port and the sidecars' ports. By default, every pod of any namespace.
+                    items:
+                      description: NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: ipBlock defines policy on a particular IPBlock. If this field is set then neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: except is a slice of CIDRs that should not be included within an IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: |-
+                            namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces.
+
+                            If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: |-
+                            podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods.
+
+                            If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    nullable: true
+                    type: array
+                type: object
               paused:
                 default: false
                 description: Stops the operator from changing or repairing anything. It still reports, and nodes still fail over.
@@ -261,6 +646,8 @@ spec:
                         x-kubernetes-validations:
                         - message: keys that start with slotwise.dev/ are the operator's
                           rule: self.all(key, !key.startsWith('slotwise.dev/'))
+                        - message: the AppArmor profile cannot be chosen
+                          rule: self.all(key, !key.startsWith('container.apparmor.security.beta.kubernetes.io/'))
                       labels:
                         additionalProperties:
                           type: string
@@ -269,6 +656,8 @@ spec:
                         x-kubernetes-validations:
                         - message: keys that start with slotwise.dev/ are the operator's
                           rule: self.all(key, !key.startsWith('slotwise.dev/'))
+                        - message: the AppArmor profile cannot be chosen
+                          rule: self.all(key, !key.startsWith('container.apparmor.security.beta.kubernetes.io/'))
                     type: object
                   spec:
                     default: {}
@@ -285,8 +674,201 @@ spec:
                           type: object
                         type: array
                       priorityClassName:
+                        maxLength: 253
                         nullable: true
                         type: string
+                        x-kubernetes-validations:
+                        - message: the system's classes would let these pods displace anyone's
+                          rule: '!self.startsWith(''system-'')'
+                      securityContext:
+                        description: Any user but root will do.
+                        nullable: true
+                        properties:
+                          fsGroup:
+                            description: The group that owns the volumes. By default, as the user.
+                            format: int64
+                            maximum: 2147483647.0
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                          runAsGroup:
+                            description: By default, as the user.
+                            format: int64
+                            maximum: 2147483647.0
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                          runAsUser:
+                            description: By default 65532, or on OpenShift the namespace's.
+                            format: int64
+                            maximum: 2147483647.0
+                            minimum: 1.0
+                            nullable: true
+                            type: integer
+                        type: object
+                      sidecars:
+                        description: Containers that start before the node and stop after it, with the same restrictions.
+                        items:
+                          properties:
+                            args:
+                              items:
+                                type: string
+                              type: array
+                            command:
+                              items:
+                                type: string
+                              type: array
+                            env:
+                              items:
+                                description: EnvVar represents an environment variable present in a Container.
+                                properties:
+                                  name:
+                                    description: Name of the environment variable. Must be a C_IDENTIFIER.
+                                    type: string
+                                  value:
+                                    description: 'Variable references $(VAR_NAME) are expanded using the previously defined environment variables in the container and any service environment variables. If a variable cannot be resolved, the reference in the input string will be unchanged. Double $$ are reduced to a single $, which allows for escaping the $(VAR_NAME) syntax: i.e. "$$(VAR_NAME)" will produce the string literal "$(VAR_NAME)". Escaped references will never be expanded, regardless of whether the variable exists or not. Defaults to "".'
+                                    type: string
+                                  valueFrom:
+                                    description: Source for the environment variable's value. Cannot be used if value is not empty.
+                                    properties:
+                                      configMapKeyRef:
+                                        description: Selects a key of a ConfigMap.
+                                        properties:
+                                          key:
+                                            description: The key to select.
+                                            type: string
+                                          name:
+                                            description: 'Name of the referent. This field is effectively required, but due to backwards compatibility is allowed to be empty. Instances of this type with an empty value here are almost certainly wrong. More info: https://kubernetes.io/docs/concepts/overview/working-with-objects/names/#names'
+                                            type: string
+                                          optional:
+                                            description: Specify whether the ConfigMap or its key must be defined
+                                            type: boolean
+                                        required:
+                                        - key
+                                        - name
+                                        type: object
+                                      fieldRef:
+                                        description: 'Selects a field of the pod: supports metadata.name, metadata.namespace, `metadata.labels[''<KEY>'']`, `metadata.annotations[''<KEY>'']`, spec.nodeName, spec.serviceAccountName, status.hostIP, status.podIP, status.podIPs.'
+                                        properties:
+                                          apiVersion:
+                                            description: Version of the schema the FieldPath is written in terms of, defaults to "v1".
+                                            type: string
+                                          fieldPath:
+                                            description: Path of the field to select in the specified API version.
+                                            type: string
+                                        required:
+                                        - fieldPath
+                                        type: object
+                                      resourceFieldRef:
+                                        description: 'Selects a resource of the container: only resources limits and requests (limits.cpu, limits.memory, limits.ephemeral-storage, requests.cpu, requests.memory and requests.ephemeral-storage) are currently supported.'
+                                        properties:
+                                          containerName:
+                                            description: 'Container name: required for volumes, optional for env vars'
+                                            type: string
+                                          divisor:
+                                            description: Specifies the output format of the exposed resources, defaults to "1"
+                                            nullable: true
+                                            x-kubernetes-int-or-string: true
+                                          resource:
+                                            description: 'Required: resource to select'
+                                            type: string
+                                        required:
+                                        - resource
+                                        type: object
+                                      secretKeyRef:
+                                        description: Selects a key of a secret in the pod's namespace
+                                        properties:
+                                          key:
+                                            description: The key of the secret to select from.  Must be a valid secret key.
+                                            type: string
+                                          name:
+                                            description: 'Name of the referent. This field is effectively required, but due to backwards compatibility is allowed to be empty. Instances of this type with an empty value here are almost certainly wrong. More info: https://kubernetes.io/docs/concepts/overview/working-with-objects/names/#names'
+                                            type: string
+                                          optional:
+                                            description: Specify whether the Secret or its key must be defined
+                                            type: boolean
+                                        required:
+                                        - key
+                                        - name
+                                        type: object
+                                    type: object
+                                required:
+                                - name
+                                type: object
+                              type: array
+                            image:
+                              pattern: ^\S+$
+                              type: string
+                            mounts:
+                              description: The root is read-only, so it can write only to these.
+                              items:
+                                description: A ConfigMap, a Secret or, with neither, an empty folder.
+                                properties:
+                                  configMapName:
+                                    nullable: true
+                                    type: string
+                                  path:
+                                    type: string
+                                  secretName:
+                                    nullable: true
+                                    type: string
+                                required:
+                                - path
+                                type: object
+                                x-kubernetes-validations:
+                                - message: is a ConfigMap or a Secret, not both
+                                  rule: '!has(self.configMapName) || !has(self.secretName)'
+                              maxItems: 16
+                              type: array
+                            name:
+                              maxLength: 40
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                              type: string
+                              x-kubernetes-validations:
+                              - message: is the name of the node's container
+                                rule: self != 'node'
+                            ports:
+                              items:
+                                properties:
+                                  containerPort:
+                                    format: uint16
+                                    maximum: 65535.0
+                                    minimum: 1.0
+                                    type: integer
+                                  name:
+                                    nullable: true
+                                    type: string
+                                required:
+                                - containerPort
+                                type: object
+                              type: array
+                            resources:
+                              nullable: true
+                              properties:
+                                limits:
+                                  additionalProperties:
+                                    maxLength: 20
+                                    minimum: 0.0
+                                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[mkMGTP])?$
+                                    x-kubernetes-int-or-string: true
+                                  type: object
+                                requests:
+                                  additionalProperties:
+                                    maxLength: 20
+                                    minimum: 0.0
+                                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[mkMGTP])?$
+                                    x-kubernetes-int-or-string: true
+                                  type: object
+                              type: object
+                          required:
+                          - image
+                          - name
+                          type: object
+                        maxItems: 8
+                        type: array
+                        x-kubernetes-list-map-keys:
+                        - name
+                        x-kubernetes-list-type: map
                     type: object
                 type: object
               rebalance:
@@ -395,6 +977,82 @@ spec:
                 - fieldPath: .requests.cpu
                   message: must not exceed limits.cpu
                   rule: '!has(self.requests.cpu) || !has(self.limits.cpu) || !quantity(string(self.requests.cpu)).isGreaterThan(quantity(string(self.limits.cpu)))'
+              restore:
+                description: The data that a new cluster starts with. It can be set only when the cluster is created.
+                nullable: true
+                properties:
+                  backup:
+                    description: The name of a RedisBackup in the same namespace.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  files:
+                    description: Plain RDB files in that folder, such as one from each primary of a Redis.
+                    items:
+                      maxLength: 200
+                      minLength: 1
+                      type: string
+                    maxItems: 1000
+                    minItems: 1
+                    type: array
+                    x-kubernetes-list-type: set
+                  s3:
+                    description: The folder that has a backup's manifest.json, or the `files`.
+                    nullable: true
+                    properties:
+                      bucket:
+                        maxLength: 255
+                        pattern: ^[A-Za-z0-9][-._A-Za-z0-9]*$
+                        type: string
+                      caSecret:
+                        description: A Secret whose ca.crt is trusted for the endpoint, beside the public authorities.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      credentialsSecret:
+                        description: A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, if needed, AWS_SESSION_TOKEN.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      endpoint:
+                        description: Such as `https://s3.example.com`. By default, Amazon's for the region.
+                        maxLength: 255
+                        nullable: true
+                        pattern: ^https?://[^\s@?#]+$
+                        type: string
+                      prefix:
+                        description: A folder in the bucket, such as `redis/production`.
+                        maxLength: 800
+                        nullable: true
+                        type: string
+                      region:
+                        description: By default, us-east-1.
+                        maxLength: 63
+                        nullable: true
+                        pattern: ^[-_A-Za-z0-9]+$
+                        type: string
+                      serviceAccountName:
+                        description: A service account to which the platform gives a workload identity.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - bucket
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either credentialsSecret or, for workload identity, serviceAccountName
+                      rule: has(self.credentialsSecret) != has(self.serviceAccountName)
+                type: object
+                x-kubernetes-validations:
+                - message: give either backup or s3
+                  rule: has(self.backup) != has(self.s3)
+                - fieldPath: .files
+                  message: needs s3
+                  rule: '!has(self.files) || has(self.s3)'
               shards:
                 default: 3
                 description: The number of shards. `kubectl scale` and autoscalers change this field.
@@ -447,21 +1105,95 @@ spec:
                 - fieldPath: .size
                   message: must be above 0
                   rule: quantity(string(self.size)).isGreaterThan(quantity('0'))
+              tls:
+                description: |-
+                  Encrypts all connections, and refuses plain ones. `tls: {}` has the operator issue the certificates. It can
+                  only be given when the cluster is created.
+                nullable: true
+                properties:
+                  clientCertificates:
+                    default: Ignored
+                    description: Whether clients are asked for a certificate from the same authorities. Nodes always show each other one.
+                    enum:
+                    - Ignored
+                    - Optional
+                    - Required
+                    type: string
+                  duration:
+                    description: The life of an issued certificate, which is renewed after two thirds of it. By default 2160h.
+                    maxLength: 24
+                    minLength: 2
+                    nullable: true
+                    pattern: ^([0-9]{1,6}h)?([0-9]{1,6}m)?([0-9]{1,6}s)?$
+                    type: string
+                  extraNames:
+                    description: DNS names and IP addresses that an issued certificate covers, beside those of the Services and pods.
+                    items:
+                      maxLength: 253
+                      pattern: ^(\*\.)?[-.:A-Za-z0-9]+$
+                      type: string
+                    maxItems: 64
+                    type: array
+                  secretName:
+                    description: |-
+                      A Secret with tls.crt, tls.key and ca.crt, as cert-manager writes it. Changes to it are followed. Without it,
+                      the operator issues and renews certificates under an authority of the cluster's own.
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: extraNames and duration are for certificates that the operator issues, not for secretName
+                  rule: '!has(self.secretName) || !has(self.extraNames) && !has(self.duration)'
+                - fieldPath: .duration
+                  message: must be from 1h to 8760h
+                  rule: '!has(self.duration) || duration(self.duration) >= duration(''1h'') && duration(self.duration) <= duration(''8760h'')'
             type: object
             x-kubernetes-validations:
             - fieldPath: .rebalance.weights
               message: at least one shard must have a weight above 0
               rule: '!has(self.rebalance.weights) || self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() < self.shards'
+            - fieldPath: .tls
+              message: cannot be added or removed, as that would cut off every client at once
+              rule: has(self.tls) == has(oldSelf.tls)
             - fieldPath: .imagePolicy
               message: must be Keep while spec.image is set
               rule: '!has(self.image) || self.imagePolicy == ''Keep'''
+            - fieldPath: .externalAccess
+              message: is only for mode Cluster
+              rule: '!has(self.externalAccess) || self.mode == ''Cluster'''
           status:
+            default:
+              observedGeneration: 0
             nullable: true
             properties:
+              backup:
+                description: The last complete backup, and the next one.
+                nullable: true
+                properties:
+                  lastBackup:
+                    description: The newest complete RedisBackup.
+                    nullable: true
+                    type: string
+                  lastBackupTime:
+                    description: When it began.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  nextBackupTime:
+                    description: Time is a wrapper around time.Time which supports correct marshaling to YAML and JSON.  Wrappers are provided for many of the factory methods that the time package offers.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  schedule:
+                    description: The schedule from which `nextBackupTime` was worked out.
+                    nullable: true
+                    type: string
+                type: object
               conditions:
                 description: |-
                   Ready: the spec is reached and every replica is in sync. Available: every slot is served. Progressing: a change
-                  is under way. Degraded: something is broken, or needs a person.
+                  is under way. Degraded: something is broken, or needs a person. BackedUp: the last backup is complete.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -501,12 +1233,32 @@ spec:
                   type: string
                 description: The last valid `spec.config`, which stays in force while the spec has an invalid one.
                 type: object
+              credentials:
+                description: When the certificate and replaced passwords stop working.
+                nullable: true
+                properties:
+                  certificateExpires:
+                    description: When the nodes' certificate expires.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  oldPasswordsExpire:
+                    description: When the last of the passwords that have been replaced stops working.
+                    format: date-time
+                    nullable: true
+                    type: string
+                type: object
               defaultImage:
                 description: |-
                   The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
                   changes only as `spec.imagePolicy` allows.
                 nullable: true
                 type: string
+              externalAddresses:
+                description: Where a client outside Kubernetes can make its first connection, as HOST:PORT. Any of them will do.
+                items:
+                  type: string
+                type: array
               formed:
                 default: false
                 description: The cluster has served all its slots at least once.
@@ -553,6 +1305,61 @@ spec:
                 items:
                   type: string
                 type: array
+              restore:
+                description: How far `spec.restore` has come.
+                nullable: true
+                properties:
+                  attempts:
+                    default: 0
+                    description: How many Jobs have been started for it.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  endTime:
+                    description: When it was completed.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  keys:
+                    description: How many keys the files had.
+                    format: uint64
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  message:
+                    default: ''
+                    type: string
+                  observedGeneration:
+                    description: The generation of the spec at the last attempt.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  phase:
+                    default: Pending
+                    description: |-
+                      Pending: nothing has been written. Failed: the last attempt failed, and another will follow. Refused: the
+                      cluster has other data, which is left alone.
+                    enum:
+                    - Pending
+                    - Running
+                    - Failed
+                    - Refused
+                    - Completed
+                    type: string
+                  reason:
+                    description: One word for what it waits for, or why it failed.
+                    nullable: true
+                    type: string
+                  retryTime:
+                    description: When a failed restore is tried again, unless the spec changes sooner.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  source:
+                    default: ''
+                    description: A digest of the `spec.restore` that this is about.
+                    type: string
+                type: object
               selector:
                 default: ''
                 description: Selects the primaries' pods, for autoscalers.
@@ -616,6 +1423,10 @@ spec:
         title: RedisCluster
         type: object
         x-kubernetes-validations:
+        - message: spec.restore can be set only when the cluster is created
+          rule: '!has(self.spec) || !has(self.spec.restore) || has(oldSelf.spec) && has(oldSelf.spec.restore)'
+        - message: spec.restore cannot be changed once it is completed, only removed
+          rule: '!has(self.spec) || !has(self.spec.restore) || !has(oldSelf.spec) || !has(oldSelf.spec.restore) || self.spec.restore == oldSelf.spec.restore || !has(oldSelf.status) || !has(oldSelf.status.restore) || oldSelf.status.restore.phase != ''Completed'''
         - message: 'metadata.name must be at most 40 lowercase letters, digits and hyphens, and start with a letter: Services and pods are named after it'
           rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
     served: true
