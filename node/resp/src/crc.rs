@@ -1,6 +1,6 @@
 //! The checksum that gives a key its slot: CRC-16/XMODEM, eight bytes at a step.
 
-use crc16::{CrcType, XMODEM};
+use crc16::{State, XMODEM};
 
 const POLYNOMIAL: u16 = 0x1021;
 
@@ -23,12 +23,12 @@ static BY_PLACE: [[u16; 256]; 8] = {
 
 #[inline]
 pub(crate) fn checksum(bytes: &[u8]) -> u16 {
-    let (words, rest) = bytes.as_chunks();
-    let crc = words.iter().fold(0, |crc: u16, &word| {
+    // The odd bytes go first: the crate's running state is not a checksum, so it can't carry on from ours.
+    let (head, words) = bytes.as_rchunks();
+    words.iter().fold(State::<XMODEM>::calculate(head), |crc, &word| {
         let word = (u64::from_le_bytes(word) ^ u64::from(crc.swap_bytes())).to_le_bytes();
         BY_PLACE.iter().zip(word).fold(0, |sum, (table, byte)| sum ^ table[usize::from(byte)])
-    });
-    XMODEM::update(crc, rest)
+    })
 }
 
 #[cfg(test)]
@@ -39,7 +39,7 @@ mod tests {
     fn words_give_the_checksum_that_single_bytes_do() {
         let bytes: Vec<u8> = (0..4000u32).map(|index| (index.wrapping_mul(2_654_435_761) >> 13) as u8).collect();
         for part in (1..40).flat_map(|len| bytes.windows(len)) {
-            assert_eq!(checksum(part), crc16::State::<XMODEM>::calculate(part), "{part:?}");
+            assert_eq!(checksum(part), State::<XMODEM>::calculate(part), "{part:?}");
         }
     }
 }
