@@ -112,6 +112,7 @@ fn sync_that_breaks_off_starts_again() {
     assert_eq!(primary.client().int("CLIENT KILL TYPE replica"), 1);
     finish_snapshot(&primary);
     assert_converges(&primary, &replica);
+    assert_eq!(replica.info().int("slave_has_copy"), 1);
     assert_eq!(syncs(&primary), (2, 0));
 }
 

@@ -1,5 +1,6 @@
 //! One cluster's loop: observe, plan, act.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use slotwise_resp::SlotSet;
@@ -9,7 +10,7 @@ use crate::goal::Goal;
 use crate::observe::{NodeId, Observed, observe};
 use crate::pace::Pace;
 use crate::planner::plan;
-use crate::platform::{Error, Platform};
+use crate::platform::{Error, MemberId, Platform};
 use crate::status::{Assessment, assess};
 use crate::step::{Action, Failover, Step};
 use crate::topology::Topology;
@@ -30,6 +31,7 @@ const AFTER_NO_ROOM: Duration = Duration::from_secs(5);
 pub struct Driver {
     owners: Option<Vec<(NodeId, SlotSet)>>,
     owners_since: Duration,
+    unsound_since: BTreeMap<MemberId, Duration>,
     rest_until: Duration,
     election_until: Duration,
     /// When the last step that worked was taken. The longer ago, the less a wait is worth watching closely.
@@ -59,6 +61,10 @@ impl Driver {
         if self.owners.as_ref() != Some(&owners) {
             (self.owners, self.owners_since, self.election_until) = (Some(owners), now, now);
         }
+        let unsound = seen.members.iter().filter(|member| !cluster.is_sound(member));
+        let since = |member| self.unsound_since.get(&member).copied().unwrap_or(now);
+        self.unsound_since = unsound.map(|member| (member.id, since(member.id))).collect();
+        seen.unsound_for = self.unsound_since.iter().map(|(&member, &since)| (member, now - since)).collect();
         seen.steady_for = now - self.owners_since;
         seen.resting = now < self.rest_until;
         seen.full_shard = self.full_shard;

@@ -119,7 +119,7 @@ pub enum Request {
 pub enum Duty {
     Primary,
     Replica,
-    /// Joining, leaving or without slots: new clients are not sent to it.
+    /// Joining, leaving, or without slots or a copy of them: it gets no new clients, and counts as no copy.
     Standby,
 }
 

@@ -11,7 +11,8 @@ use crate::step::Step;
 use crate::topology::{GOSSIP_PATIENCE, Topology};
 
 const NO_MAJORITY: &str = "; too few primaries are left to elect a replica, so if a worker is gone for good, \
-    delete its Node or taint it node.kubernetes.io/out-of-service";
+    delete its Node or taint it node.kubernetes.io/out-of-service, and if the primary's pod cannot start, \
+    annotate it with slotwise.dev/replace=true";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {

@@ -91,10 +91,13 @@ impl<'a> Objects<'a> {
     }
 
     /// One for each shard: a budget for the whole cluster would let both members of one shard go together.
+    /// A blank pod is ready too, so only those with a role count as copies.
     pub fn budget(&self, shard: u32) -> Value {
+        let has_role = json!({"key": names::ROLE_LABEL, "operator": "Exists"});
+        let selector = json!({"matchLabels": self.selector(Some(shard)), "matchExpressions": [has_role]});
         json!({
             "metadata": self.metadata(names::shard(&self.name, shard), Some(shard)),
-            "spec": {"maxUnavailable": 1, "selector": {"matchLabels": self.selector(Some(shard))}},
+            "spec": {"maxUnavailable": 1, "selector": selector},
         })
     }
 

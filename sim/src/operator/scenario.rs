@@ -6,10 +6,11 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use fastrand::Rng;
-use slotwise_plan::{Assessment, Driver, Goal, Request};
-use slotwise_resp::{Slot, Value};
+use slotwise_plan::{Action, Assessment, Driver, Goal, Request};
+use slotwise_resp::{Slot, SlotSet, Value};
 use tracing::info;
 
 use super::pods::{CLUSTER, Pod, Pods};
@@ -31,6 +32,12 @@ struct Story {
     verdict: RefCell<Option<Assessment>>,
     steps_planned: Cell<usize>,
     acknowledged: RefCell<BTreeMap<String, i64>>,
+    /// Until then, keys that have just moved may be on their new primary alone.
+    exposed_until: Cell<Option<Duration>>,
+    /// Until then, the last fault may still cost a primary.
+    shaken_until: Cell<Duration>,
+    /// The two overlapped, which is a documented way to lose moved keys.
+    was_struck_in_move: Cell<bool>,
 }
 
 pub async fn operate(world: World) {
@@ -62,12 +69,16 @@ pub async fn operate(world: World) {
         verdict: RefCell::default(),
         steps_planned: Cell::new(0),
         acknowledged: RefCell::default(),
+        exposed_until: Cell::default(),
+        shaken_until: Cell::default(),
+        was_struck_in_move: Cell::default(),
     });
     let spawn = |part: Part| world.spawn(part(story.clone()));
     let _kubernetes = spawn(|story| Box::pin(async move { story.pods.run().await }));
     let _operator = spawn(|story| Box::pin(async move { story.run_operator().await }));
     story.settle().await;
-    let canaries = story.plant_canaries(is_ephemeral).await;
+    let mut canaries = story.plant_canaries(1000..Slot::COUNT, is_ephemeral).await;
+    let travellers = story.plant_canaries(0..2, is_ephemeral).await;
 
     let writer = spawn(|story| Box::pin(async move { story.write_steadily().await }));
     for _ in 0..random.usize(2..8) {
@@ -83,6 +94,9 @@ pub async fn operate(world: World) {
     story.settle().await;
     drop(writer);
 
+    if !story.was_struck_in_move.get() {
+        canaries.extend(travellers);
+    }
     let written = if has_faults { BTreeMap::new() } else { story.acknowledged.take() };
     for (key, least) in canaries.into_iter().map(|key| (key, 1)).chain(written) {
         let read = async || {
@@ -122,7 +136,16 @@ impl Story {
                 self.steps_planned.set(self.steps_planned.get() + pass.steps.len());
                 pass.steps.iter().filter(|step| !step.is_routine()).for_each(|step| info!("OPERATOR {}", step.message));
 
+                let moves = pass.steps.iter().any(|step| matches!(step.action, Action::Move { .. }));
+                let note_move = |until| {
+                    if moves {
+                        self.exposed_until.set(Some(until));
+                        self.was_struck_in_move.update(|was| was || world.now() < self.shaken_until.get());
+                    }
+                };
+                note_move(Duration::MAX);
                 let (failures, pause) = driver.act(&self.pods, &pass).await;
+                note_move(world.now() + secs(2));
                 failures.iter().for_each(|(step, error)| info!("OPERATOR {} failed: {error}", step.message));
                 world.sleep(pause).await;
             }
@@ -182,6 +205,8 @@ impl Story {
 
     async fn strike(&self, random: &mut Rng) {
         let (world, span) = (self.world(), self.world().random_span(500..8000));
+        self.shaken_until.set(self.shaken_until.get().max(world.now() + span));
+        self.was_struck_in_move.update(|was| was || Some(world.now()) < self.exposed_until.get());
         match random.u8(..8) {
             0 | 1 => self.any_machine().kill(),
             2 => self.with_any_pod(random, Pod::delete),
@@ -225,12 +250,13 @@ impl Story {
         self.is_mortal.set(true);
     }
 
-    /// A key in a slot of each heavy shard that never moves, on every member's disk.
-    async fn plant_canaries(&self, is_ephemeral: bool) -> Vec<String> {
+    /// A key on the disk of every member of each heavy shard. Of a shard's slots, the lowest are the ones that move.
+    async fn plant_canaries(&self, ranks: std::ops::Range<usize>, is_ephemeral: bool) -> Vec<String> {
         let mut canaries = Vec::new();
         for shard in self.settle().await.shards {
-            let staying = shard.slots.iter().skip(1000).collect::<slotwise_resp::SlotSet>();
-            let key = keys().find(|key| staying.contains(Slot::of_key(key.as_bytes()))).expect("keys without end");
+            let slots: SlotSet = shard.slots.iter().take(ranks.end).skip(ranks.start).collect();
+            let key =
+                keys("canary").find(|key| slots.contains(Slot::of_key(key.as_bytes()))).expect("keys without end");
             let primary = self.pods.pods.borrow()[&shard.primary.expect("a ready shard is led")].machine.address();
             let mut connection = Connection::open(self.world(), World::OUTSIDE, primary);
             connection.timeout = secs(20);
@@ -248,7 +274,7 @@ impl Story {
         let (world, mut random) = (self.world(), self.world().random());
         let share = Slot::COUNT / self.heavy_shards as usize;
         let busy: Vec<String> =
-            keys().filter(|key| Slot::of_key(key.as_bytes()).index() % share < BUSY_SLOTS).take(24).collect();
+            keys("k").filter(|key| Slot::of_key(key.as_bytes()).index() % share < BUSY_SLOTS).take(24).collect();
         let mut client = ClusterClient::new(world, World::OUTSIDE);
         loop {
             let key = &busy[random.usize(..busy.len())];
@@ -260,6 +286,6 @@ impl Story {
     }
 }
 
-fn keys() -> impl Iterator<Item = String> {
-    (0..).map(|number| format!("k{number}"))
+fn keys(prefix: &str) -> impl Iterator<Item = String> {
+    (0..).map(move |number| format!("{prefix}{number}"))
 }

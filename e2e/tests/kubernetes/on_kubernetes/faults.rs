@@ -72,8 +72,6 @@ fn primaries_that_come_back_empty_never_wipe_their_replicas() {
 
     story.kill_primary(0);
     story.audit();
-
-    // Two of three, so that no majority is left to vote.
     let majority = [1, 2].map(|shard| cluster.status().primary_of(shard));
     story.outlive(&majority, |application| application.allow_for(|| majority.iter().for_each(|pod| cluster.kill(pod))));
     story.audit();

@@ -60,6 +60,7 @@ fn describe_upstream(server: &Server, upstream: &Upstream, info: &mut Info) {
     if !upstream.is_streaming() {
         info.field("master_link_down_since_seconds", upstream.down_since().map_or(-1, seconds_since));
     }
+    info.flag("slave_has_copy", super::has_complete_copy(server));
     info.field("slave_priority", managed::priority(server));
     info.field("slave_read_only", u8::from(server.config.replica_read_only));
     info.field("replica_announced", u8::from(server.config.replica_announced));

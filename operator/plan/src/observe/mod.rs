@@ -28,6 +28,8 @@ pub struct Observed {
     pub members: Vec<Member>,
     /// For how long, at least, every slot has had the owner that it has now.
     pub steady_for: Duration,
+    /// For how long, at least, these members have neither led nor been in sync.
+    pub unsound_for: BTreeMap<MemberId, Duration>,
     /// The last batch of moves asked for a rest, which is not over.
     pub resting: bool,
     /// The shard that has no memory left for the rest of a half-moved slot.
@@ -66,7 +68,7 @@ pub struct NodeState {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
-    /// It has not been up since the process started.
+    /// It has not been up since the process started, or a failed sync has wiped what it brought.
     Never,
     Syncing,
     Up,
@@ -113,7 +115,7 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
         Link::Up
     } else if is("master_sync_in_progress", "1") {
         Link::Syncing
-    } else if number("master_link_down_since_seconds").is_some() {
+    } else if number("master_link_down_since_seconds").is_some() && !is("slave_has_copy", "0") {
         Link::Lost
     } else {
         Link::Never

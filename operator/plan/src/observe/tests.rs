@@ -10,8 +10,11 @@ use crate::step::{Action, Failover};
 struct Pair {
     primary: Host,
     primary_answers: bool,
-    primary_is_suspected: bool,
+    /// What the replica says of itself, if it suspects its primary.
+    orphan: Option<&'static str>,
 }
+
+const LINK_LOST: Option<&str> = Some("master_link_down_since_seconds:9\nslave_has_copy:1");
 
 fn host(index: u8, process: Process) -> Host {
     Host { process, address: Some(SocketAddr::from(([10, 0, 0, index], 6379))), ..Host::default() }
@@ -32,7 +35,7 @@ impl Platform for Pair {
         let (info, primary, replica) = match self.primary.address == Some(to) {
             true if self.primary_answers => ("", "myself,master", "slave"),
             true => return Err(Error::new("no reply")),
-            false if self.primary_is_suspected => ("master_link_down_since_seconds:9", "master,fail?", "myself,slave"),
+            false if let Some(info) = self.orphan => (info, "master,fail?", "myself,slave"),
             false => ("master_link_status:up", "master", "myself,slave"),
         };
         let nodes = format!(
@@ -62,7 +65,7 @@ impl Pair {
 
 #[test]
 fn primary_that_answers_is_not_taken_over_on_an_old_report_of_its_end() {
-    let pair = Pair { primary: host(0, Process::Ended), primary_answers: true, primary_is_suspected: false };
+    let pair = Pair { primary: host(0, Process::Ended), primary_answers: true, orphan: None };
     assert!(!pair.is_taken_over());
     assert!(Pair { primary_answers: false, ..pair }.is_taken_over());
 }
@@ -70,7 +73,14 @@ fn primary_that_answers_is_not_taken_over_on_an_old_report_of_its_end() {
 #[test]
 fn slow_primary_that_is_to_be_replaced_is_not_given_up_while_a_peer_hears_from_it() {
     let primary = Host { request: Some(Request::Replace), ..host(0, Process::Running) };
-    let pair = Pair { primary, primary_answers: false, primary_is_suspected: false };
+    let pair = Pair { primary, primary_answers: false, orphan: None };
     assert!(!pair.is_taken_over());
-    assert!(Pair { primary_is_suspected: true, ..pair }.is_taken_over());
+    assert!(Pair { orphan: LINK_LOST, ..pair }.is_taken_over());
+}
+
+#[test]
+fn replica_that_a_failed_sync_has_emptied_does_not_take_over() {
+    let pair = Pair { primary: host(0, Process::Ended), primary_answers: false, orphan: LINK_LOST };
+    assert!(pair.is_taken_over());
+    assert!(!Pair { orphan: Some("master_link_down_since_seconds:9\nslave_has_copy:0"), ..pair }.is_taken_over());
 }

@@ -44,6 +44,8 @@ pub struct Peer {
     pub id: NodeId,
     pub address: Option<SocketAddr>,
     pub bus_port: u16,
+    /// The first label of its announced hostname, which on Kubernetes is its pod's name.
+    pub name: Option<String>,
     pub role: Role,
     /// Suspected, or agreed, to have failed.
     pub failing: bool,
@@ -129,6 +131,7 @@ fn parse_line<'a>(
         id: NodeId::from(*id),
         address: ip.parse::<IpAddr>().ok().map(|ip| SocketAddr::new(ip, port)),
         bus_port: bus_port.parse().ok()?,
+        name: endpoint.split(',').nth(1).and_then(|hostname| hostname.split('.').next()).map(str::to_owned),
         role: if flags.contains(&"slave") { Role::Replica(primary) } else { Role::Primary },
         failing: flags.contains(&"fail") || flags.contains(&"fail?"),
         epoch: epoch.parse().ok()?,

@@ -20,7 +20,11 @@ impl Planner<'_> {
         let promote = |shard| {
             let heirs = cluster.nodes_of(shard).filter(|&node| cluster.is_heir(node) && !node.is_stopping());
             let heir = heirs.max_by_key(|node| (node.state.replication_offset, node.state.keys))?;
-            let replaced = |member: &Member| member.node.is_ok() || is_written_off(member);
+            let lost = heir.state.view.peer(heir.primary()?)?;
+            let place = lost.name.as_ref().and_then(|name| MemberId::parse(name, &self.goal.name));
+            let is_bystander =
+                |member: &Member| member.host.process == Process::Pending && place.is_some_and(|it| it != member.id);
+            let replaced = |member: &Member| member.node.is_ok() || is_written_off(member) || is_bystander(member);
             let ended = |member: &Member| replaced(member) || member.host.process == Process::Ended;
             // With a majority the nodes elect by themselves, and are only spared the wait for one that cannot return.
             // Nobody votes for the replica of a primary without slots.
@@ -46,6 +50,10 @@ impl Planner<'_> {
         let mut unowned = cluster.unowned();
         // A silent member may be the owner.
         if unowned.is_empty() || !cluster.all_answer() || self.unaccepted_loss().is_some() {
+            return Vec::new();
+        }
+        // The two ends of a failover can be read a moment apart, and both say that they are replicas.
+        if self.goal.formed && !self.has_lingered() {
             return Vec::new();
         }
         let Some(quotas) = quotas(self.goal, cluster) else { return Vec::new() };

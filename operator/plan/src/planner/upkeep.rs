@@ -1,13 +1,19 @@
 //! Rules that keep members running, labelled and configured.
 
+use std::time::Duration;
+
 use super::Planner;
+use crate::observe::{Link, Member};
 use crate::platform::{Change, Duty, Process};
 use crate::step::{Action, Step};
 use crate::topology::{Node, is_written_off};
 
+/// How long a member that runs gets to find its primary, before a changed spec is taken for the cure.
+const TIME_TO_SYNC: Duration = Duration::from_secs(60);
+
 impl Planner<'_> {
     pub(super) fn label_members(self) -> Vec<Step> {
-        let label = |member: &crate::Member| {
+        let label = |member: &Member| {
             let duty = match self.cluster.node(member.id) {
                 Some(node) => self.duty(node),
                 // Its successor is labelled too, and an autoscaler must not count both.
@@ -28,7 +34,7 @@ impl Planner<'_> {
         let has_slots = |id| node.state.view.peer(id).is_some_and(|peer| !peer.slots.is_empty());
         match node.primary() {
             None if has_slots(node.id()) => Duty::Primary,
-            Some(primary) if has_slots(primary) => Duty::Replica,
+            Some(primary) if has_slots(primary) && node.has_copy() => Duty::Replica,
             _ => Duty::Standby,
         }
     }
@@ -48,15 +54,27 @@ impl Planner<'_> {
         shards.into_iter().filter_map(grow).collect()
     }
 
-    /// A member that does not run has nothing to lose by a restart. This is how a reverted spec undoes a bad roll.
+    /// A member that does no work has nothing to lose by a restart. This is how a reverted spec undoes a bad roll.
     pub(super) fn restart_stuck_members(self) -> Vec<Step> {
-        let stuck =
-            self.cluster.seen.members.iter().filter(|member| {
-                member.host.outdated && matches!(member.host.process, Process::Pending | Process::Ended)
-            });
-        stuck
-            .map(|member| self.restart(member.id, &member.host, "it is not running, and the spec has changed"))
-            .collect()
+        let restart = |member: &Member| {
+            let why = match member.host.process {
+                Process::Pending | Process::Ended => "it is not running, and the spec has changed",
+                Process::Running if self.fails_to_sync(member) => "it does not sync, and the spec has changed",
+                _ => return None,
+            };
+            Some(self.restart(member.id, &member.host, why))
+        };
+        self.cluster.seen.members.iter().filter(|member| member.host.outdated).filter_map(restart).collect()
+    }
+
+    /// It has long been of no use to a shard that another member serves.
+    fn fails_to_sync(self, member: &Member) -> bool {
+        let cluster = self.cluster;
+        let is_at_work = |node: Node| node.is_original() || node.state.link == Link::Syncing;
+        cluster.seen.unsound_for.get(&member.id).is_some_and(|&span| span >= TIME_TO_SYNC)
+            && !cluster.node(member.id).is_some_and(is_at_work)
+            && cluster.slots_are_at_rest()
+            && cluster.leader(member.id.shard).is_some_and(|leader| leader.state.cluster_up && !leader.is_stopping())
     }
 
     /// Its volume is given up only once another member serves the shard's slots.

@@ -33,16 +33,23 @@ fn a_slot_left_in_mid_move_by_hand_is_closed_with_all_its_keys() {
 
     let [source, target] = [0, 1].map(|shard| status.primary_of(shard));
     let [source_id, target_id] = [&source, &target].map(|member| cluster.ask(member, "cluster myid"));
-    cluster.ask(&target, &format!("cluster setslot 7 importing {source_id}"));
-    cluster.ask(&source, &format!("cluster setslot 7 migrating {target_id}"));
-    let (key, ip) = (cluster.ask(&source, "cluster getkeysinslot 7 1"), cluster.ip_of(&target));
-    assert_eq!(
-        cluster.ask(&source, &format!("migrate {ip} 6379 {key} 0 5000 auth {}", cluster.access().password)),
-        "OK"
-    );
-    cluster.ask(&source, &format!("cluster setslot 8 migrating {target_id}"));
+    let (ip, password) = (cluster.ip_of(&target), cluster.access().password);
+    story.application.start_writing();
+    for (slot, is_importing, is_migrating) in [(7, true, true), (8, false, true), (9, true, false)] {
+        if is_importing {
+            cluster.ask(&target, &format!("cluster setslot {slot} importing {source_id}"));
+        }
+        if is_migrating {
+            cluster.ask(&source, &format!("cluster setslot {slot} migrating {target_id}"));
+        }
+        if is_importing {
+            let key = cluster.ask(&source, &format!("cluster getkeysinslot {slot} 1"));
+            assert_eq!(cluster.ask(&source, &format!("migrate {ip} 6379 {key} 0 5000 auth {password}")), "OK");
+        }
+    }
 
-    story.change(shape, |_| cluster.patch(&json!({"paused": false})));
+    cluster.patch(&json!({"paused": false}));
+    story.recover(shape);
     story.audit();
 }
 

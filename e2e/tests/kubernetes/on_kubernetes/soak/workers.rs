@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use slotwise_e2e::{Deployment, Kubectl, LONGEST_CHANGE, Shape, Status, Story, assert_whole};
 use slotwise_testkit::until_within;
 
 use crate::on_kubernetes::{KEYS, KUBERNETES, Restore, namespace, namespace_with_the_workers};
+
+const ZONE: &str = "topology.kubernetes.io/zone";
 
 fn drain(kubectl: &Kubectl, worker: &str, seconds: u32) -> Result<String, String> {
     kubectl.try_run(&format!("drain {worker} --timeout={seconds}s --pod-selector slotwise.dev/cluster=demo"))
@@ -32,6 +34,74 @@ fn a_drain_costs_nothing_and_the_last_member_of_a_shard_is_not_evicted() {
     });
 
     traffic.assert_undisturbed();
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn a_blank_pod_is_no_copy_so_its_sibling_is_not_evicted() {
+    let namespace = namespace_with_the_workers("blank");
+    let (cluster, kubectl, shape) = (namespace.cluster("demo"), &namespace.kubectl, Shape::new(3, 1));
+    let mut story = Story::begin_with(&cluster, shape, KEYS, json!({"storage": {"type": "Ephemeral"}}));
+    // So that the new pod stays blank.
+    cluster.patch(&json!({"paused": true}));
+    let status = cluster.wait_for("the pause", |status| status.0["observedGeneration"] == 2);
+    let (primary, replica) = (status.primary_of(0), status.replica_of(0));
+
+    let traffic = story.outlive(&[&replica], |_| {
+        kubectl.run(&format!("delete pod/{replica}"));
+        kubectl.run(&format!("wait pod/{replica} --for=create --timeout=5m"));
+        kubectl.run(&format!("wait pod/{replica} --for=condition=Ready --timeout=5m"));
+        let worker = cluster.worker_of(&primary);
+        let only_it = format!("--pod-selector statefulset.kubernetes.io/pod-name={primary}");
+        let _restore = Restore(|| drop(kubectl.try_run(&format!("uncordon {worker}"))));
+        let refusal = kubectl.try_run(&format!("drain {worker} --timeout=10s --delete-emptydir-data {only_it}"));
+        assert!(refusal.as_ref().is_err_and(|refusal| refusal.contains("disruption budget")), "{refusal:?}");
+        cluster.patch(&json!({"paused": false}));
+    });
+
+    traffic.assert_undisturbed();
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn replicas_take_over_from_a_lost_majority_of_primaries() {
+    let namespace = namespace("majority");
+    let cluster = namespace.cluster("demo");
+    let mut story = Story::begin_with(&cluster, Shape::new(3, 1), KEYS, json!({"storage": {"type": "Ephemeral"}}));
+    let majority = [1, 2].map(|shard| cluster.status().primary_of(shard));
+    let places = majority.each_ref().map(|pod| (cluster.worker_of(pod), cluster.incarnation(pod).unwrap()));
+
+    story.outlive(&majority, |application| {
+        // Frozen, they neither hand over nor vote for each other's replica, and their successors have no vote.
+        let freeze = |(worker, process): &(String, String)| KUBERNETES.lab(&["kill", worker, process, "STOP"]);
+        application.allow_for(|| places.iter().for_each(freeze));
+        namespace.kubectl.run(&format!("delete pod {} --grace-period=1", majority.join(" ")));
+    });
+
+    assert!(!namespace.kubectl.names("events --field-selector reason=FailingOver").is_empty());
+    story.audit();
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn the_members_of_a_shard_sit_in_different_zones() {
+    let namespace = namespace_with_the_workers("zones");
+    let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
+    let zone_of = |worker: &str| kubectl.get(&format!("node/{worker}"))["metadata"]["labels"][ZONE].take();
+    let move_to = |zone: &Value| format!("label node/worker2 --overwrite {ZONE}={}", zone.as_str().unwrap());
+    let own_zone = zone_of("worker2");
+    let _restore = Restore(|| drop(kubectl.try_run(&move_to(&own_zone))));
+    kubectl.run(&move_to(&zone_of("worker1")));
+
+    let mut story = Story::begin(&cluster, Shape::new(3, 1), KEYS);
+    story.scale(5);
+
+    for shard in 0..5 {
+        let [one, other] = [0, 1].map(|index| zone_of(&cluster.worker_of(&format!("demo-{shard}-{index}"))));
+        assert_ne!(one, other, "shard {shard}");
+    }
     story.audit();
 }
 

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use slotwise_resp::SlotSet;
 
-use super::scene::{Scene, slots};
+use super::scene::{Scene, id, slots};
 use crate::{Action, Change, Duty, Link, Process, Request, Step, plan};
 
 #[test]
@@ -239,6 +239,33 @@ fn bad_roll_stops_at_one_member_and_a_revert_restarts_that_one() {
     scene.check(&[]);
     scene.seen.members.iter_mut().for_each(|member| member.host.outdated ^= true);
     scene.check(&["restart 0-1"]);
+}
+
+#[test]
+fn revert_restarts_a_member_that_runs_but_never_syncs() {
+    let mut scene = Scene::settled(3, 1);
+    scene.host("0-1").outdated = true;
+    scene.node("0-1").link = Link::Never;
+    scene.check(&[]);
+    scene.seen.unsound_for.insert(id("0-1"), Duration::from_secs(60));
+    scene.check(&["restart 0-1"]);
+    scene.node("0-1").link = Link::Syncing;
+    scene.check(&[]);
+    scene.node("0-1").link = Link::Lost;
+    scene.silence("0-0", Process::Running);
+    scene.check(&[]);
+}
+
+#[test]
+fn replica_is_labelled_only_once_it_has_a_copy() {
+    let mut scene = Scene::settled(1, 1);
+    let label = |scene: &Scene, duty| {
+        let change = Action::Platform(Change::Label { member: id("0-1"), duty });
+        plan(&scene.goal, &scene.seen).iter().any(|step| step.action == change)
+    };
+    assert!(label(&scene, Duty::Replica));
+    (scene.node("0-1").link, scene.node("0-1").keys) = (Link::Syncing, 0);
+    assert!(label(&scene, Duty::Standby));
 }
 
 #[test]

@@ -1,4 +1,5 @@
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use slotwise_resp::{Slot, SlotSet};
 
@@ -81,6 +82,25 @@ fn ended_primary_is_taken_over_only_where_no_majority_can_elect() {
         scene.silence("0-0", Process::Ended);
         scene.check(expected);
     }
+}
+
+#[test]
+fn sibling_that_cannot_start_holds_up_no_takeover_but_the_primarys_own_successor_does() {
+    let mut scene = Scene::settled(2, 2);
+    scene.silence("0-0", Process::Ended);
+    scene.silence("0-2", Process::Pending);
+    scene.check(&["Takeover by 0-1"]);
+    scene.silence("0-0", Process::Pending);
+    scene.check(&[]);
+}
+
+#[test]
+fn failover_that_was_seen_half_way_gives_no_slot_away() {
+    let mut scene = Scene::settled(3, 1);
+    scene.goal.shards = 2;
+    scene.follow("2-0", "2-1");
+    scene.seen.steady_for = Duration::ZERO;
+    assert!(scene.steps().iter().all(|step| step.reason != "AssigningSlots"));
 }
 
 #[test]

@@ -63,6 +63,7 @@ impl Scene {
             id: node.as_str().into(),
             address,
             bus_port: 16379,
+            name: Some(id.name(&self.goal.name)),
             role: Role::Primary,
             failing: false,
             epoch: 0,
