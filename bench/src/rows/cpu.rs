@@ -1,7 +1,7 @@
 //! Operations for each second of the server's processor time, which is what a pod is billed by.
 
 use anyhow::{Result, ensure};
-use slotwise_testkit::Cluster;
+use slotwise_testkit::{Cluster, Peer};
 
 use super::Row;
 use crate::report::Figure;
@@ -16,6 +16,8 @@ const BIG_VALUE_BYTES: usize = 16 * 1024;
 enum Start {
     Empty,
     Strings,
+    /// In a server that counts each slot's load.
+    CountedStrings,
     BigStrings,
     Lists,
     Script,
@@ -56,6 +58,8 @@ pub fn rows() -> Vec<Row> {
     let workloads = [
         ("get", strings("GET", GET).charted("GET, pipelined: thousands a CPU-second")),
         ("set", strings("SET", SET).charted("SET, pipelined: thousands a CPU-second")),
+        ("get-slot-stats", Workload { start: Start::CountedStrings, ..strings("GET with slot statistics", GET) }),
+        ("set-slot-stats", Workload { start: Start::CountedStrings, ..strings("SET with slot statistics", SET) }),
         ("incr", empty("INCR", MILLION, "INCR n:__rand_int__")),
         ("hset", empty("HSET", 100_000, "-d 16 HSET h:__rand_int__ field __data__")),
         ("lpush", empty("LPUSH", 1000, "-d 16 LPUSH l:__rand_int__ __data__")),
@@ -103,7 +107,10 @@ impl Workload {
     fn measure(&self, subject: &Subject) -> Result<Vec<Figure>> {
         let (keys, requests) = (subject.scaled(self.keys), subject.scaled(self.requests));
         let own_nodes = match self.start {
-            Start::Strings | Start::Script => Vec::new(),
+            Start::CountedStrings if subject.program.peer().is_some_and(|peer| peer != Peer::Valkey9) => {
+                return Ok(Vec::new());
+            }
+            Start::Strings | Start::CountedStrings | Start::Script => Vec::new(),
             Start::ReplicaAndAof => Cluster::start(&subject.program, 1, 1, "--appendonly yes").nodes,
             Start::Empty | Start::BigStrings | Start::Lists => subject.start("").nodes,
         };
@@ -114,6 +121,7 @@ impl Workload {
         let mut command = self.command.to_owned();
         match self.start {
             Start::Empty | Start::Strings | Start::ReplicaAndAof => {}
+            Start::CountedStrings => server.client().ok("CONFIG SET cluster-slot-stats-enabled yes"),
             Start::BigStrings => fill_strings(server, keys, BIG_VALUE_BYTES)?,
             Start::Lists => fill(server, keys, &format!("-d 16 RPUSH l:__rand_int__{}", " __data__".repeat(100)))?,
             Start::Script => command = command.replace("__sha__", &server.client().text(["SCRIPT", "LOAD", SCRIPT])),
@@ -123,6 +131,10 @@ impl Workload {
         load(server, requests, &format!("-c {} -P {} -r {keys} {command}", subject.connections, self.pipeline))?;
         replicas.iter().for_each(|replica| replica.wait_in_sync_with(server));
         let seconds = cpu_seconds(server.pid())? - before;
+        if matches!(self.start, Start::CountedStrings) {
+            // Other rows share this server.
+            server.client().ok("CONFIG SET cluster-slot-stats-enabled no");
+        }
         ensure!(seconds > 0.0, "it took too little time to measure: raise --scale");
 
         let manner = if self.pipeline == 1 { "no pipeline".into() } else { format!("pipeline {}", self.pipeline) };

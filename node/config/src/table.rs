@@ -181,6 +181,8 @@ directives! {
     "cluster-secret-accept" cluster_secret_accept: Vec<Option<Secret>> = Vec::new(), Own, sensitive;
     /// Suspect a peer as soon as its process is known to be gone, without waiting for `cluster-node-timeout`.
     "cluster-fast-failover" cluster_fast_failover: bool = true, Own;
+    /// Count each slot's commands, time and traffic for `CLUSTER SLOT-STATS`.
+    "cluster-slot-stats-enabled" cluster_slot_stats_enabled: bool = false, Own;
     "cluster-replica-validity-factor" cluster_replica_validity_factor: u32 = 10,
         Int(0, INT), alias("cluster-slave-validity-factor");
     "cluster-replica-no-failover" cluster_replica_no_failover: bool = false, Own, alias("cluster-slave-no-failover");

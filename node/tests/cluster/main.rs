@@ -9,6 +9,7 @@ mod mixed;
 mod moving_slots;
 mod redis_cli;
 mod replies;
+mod slot_stats;
 
 use slotwise_testkit::{Cluster, until};
 

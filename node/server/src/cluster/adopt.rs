@@ -52,6 +52,7 @@ pub(super) fn view(server: &mut Server, new: View) {
     let new = &mode.view;
     mode.newcomers.follow(&old, new, server.time.now);
     let departed = old.shard_slots().difference(new.shard_slots());
+    mode.slot_load.forget(&departed);
     let stays_primary = old.upstream.is_none() && new.upstream.is_none();
     if !stays_primary {
         // A replica deletes what its primary deletes, and nothing else.

@@ -11,6 +11,7 @@ mod newcomers;
 mod report;
 mod routing;
 mod settings;
+mod slot_stats;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ pub use adopt::catch_up;
 pub use bus::Bus;
 pub use describe::info_text;
 pub use routing::route;
+pub use slot_stats::count_call;
 use slotwise_cluster::{Cluster, NodesConf, Publication, Shared, Timestamp, View};
 use slotwise_commands::Error;
 use slotwise_config::{Config, Loaded, SetError};
@@ -31,7 +33,7 @@ use crate::time::Moment;
 use crate::{Server, StartError};
 
 pub const PART: Part = Part {
-    commands: &[admin::COMMANDS, describe::COMMANDS, routing::COMMANDS],
+    commands: &[admin::COMMANDS, describe::COMMANDS, routing::COMMANDS, slot_stats::COMMANDS],
     start,
     poll,
     info,
@@ -51,6 +53,7 @@ pub struct ClusterMode {
     /// Slots that another shard has taken, and whose keys are still to be deleted.
     lost_slots: Option<Box<SlotSet>>,
     newcomers: newcomers::Newcomers,
+    slot_load: slot_stats::SlotLoad,
     last_turn: Moment,
     /// This thread has given the protocol work. The bus is woken once, at the end of the turn.
     bus_has_work: bool,
@@ -115,6 +118,7 @@ fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
         reporter: report::Reporter::default(),
         lost_slots: None,
         newcomers: newcomers::Newcomers::default(),
+        slot_load: slot_stats::SlotLoad::default(),
         last_turn: server.time.now,
         bus_has_work: false,
         must_save: false,
@@ -196,6 +200,7 @@ fn reconfigure(server: &mut Server, _: &Config) -> Result<(), SetError> {
 
 fn reset_stats(server: &mut Server) {
     _ = server.change_cluster(|cluster, _| cluster.reset_traffic());
+    server.cluster.iter_mut().for_each(|mode| mode.slot_load = slot_stats::SlotLoad::default());
 }
 
 fn info(server: &Server, section: Section, info: &mut Info) {

@@ -97,6 +97,9 @@ impl Server {
         }
         let elapsed_ns = self.time.refresh(&*self.host.clock).ns_since(started);
         self.record_call(request, elapsed_ns);
+        if self.config.cluster_slot_stats_enabled {
+            crate::cluster::count_call(self, request, elapsed_ns, request.reply.len().saturating_sub(reply_start));
+        }
     }
 
     #[inline]
