@@ -60,6 +60,12 @@ pub fn examine(access: &Access, shape: Shape) -> Result<Vec<usize>, String> {
         let replication = Info::parse(&access.redis_cli(&format!("{node} -e info replication"))?);
         let linked = replication.get("master_link_status") == Some("up");
         require(linked == member.primary.is_some(), &format!("{address} is not in sync"))?;
+        // Some of what the internal users are denied fails quietly, or falls back to a slower way.
+        let denials = access.redis_cli(&format!("{node} -e acl log"))?;
+        let is_ours = |entry: &&str| entry.contains("\nusername\nslotwise-") && !entry.starts_with("auth\n");
+        if let Some(entry) = denials.split("\nreason\n").find(is_ours) {
+            return Err(format!("{address} denied an internal user a {entry}"));
+        }
     }
 
     let check = access.redis_cli(&format!("--cluster check {}:{}", access.host, access.port))?;

@@ -47,7 +47,7 @@ impl User {
                  +cluster -cluster|reset -cluster|flushslots \
                  +migrate +select +restore-asking +import|key +import|data +import|restore"
             }
-            User::Replication => "+ping +replconf +psync +import",
+            User::Replication => "+ping +replconf +psync +cluster|myid +import",
             User::Backup => {
                 "~* +ping +info +replconf +psync +cluster|nodes +select +restore +function|load +wait +waitaof \
                  +unlink +pexpireat +set +rpush +sadd +hmset +zadd +xadd +xsetid +xgroup +xclaim"

@@ -140,6 +140,7 @@ impl Operator {
         for member in &members {
             let view = self.node(member).text("CLUSTER NODES");
             assert!(NodeLine::parse_all(&view).len() == members.len() && !view.contains('['), "{member}: {view}");
+            assert_eq!(self.node(member).call("ACL LOG"), Value::Array(Vec::new()), "{member} denied us something");
         }
         let mut client = self.client();
         for key in 0..keys {
