@@ -1,7 +1,9 @@
 //! A list of certificates: a chain, or a bundle of authorities.
 
-use rustls::pki_types::CertificateDer;
+use rustls::client::verify_server_name;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::server::ParsedCertificate;
 use sha2::{Digest, Sha256};
 use yasna::tags::TAG_UTCTIME;
 use yasna::{ASN1Result, BERReader, BERReaderSeq, Tag};
@@ -32,6 +34,14 @@ impl Certificates {
     /// That of the first, which in a chain is the holder's own.
     pub fn validity(&self) -> Validity {
         self.validity
+    }
+
+    /// Whether a client that dials this name or address would accept the first.
+    pub fn covers(&self, name: &str) -> bool {
+        match (ParsedCertificate::try_from(&self.list[0]), ServerName::try_from(name)) {
+            (Ok(certificate), Ok(name)) => verify_server_name(&certificate, &name).is_ok(),
+            _ => false,
+        }
     }
 
     /// The SHA-256 of them all, in hexadecimal. For a single certificate that is its usual fingerprint.

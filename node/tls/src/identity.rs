@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use rustls::client::verify_server_name;
 use rustls::crypto::ring::sign::any_supported_type;
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{PrivateKeyDer, ServerName};
-use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use crate::{Certificates, Error};
@@ -35,14 +33,6 @@ impl Identity {
 
     pub fn chain(&self) -> &Certificates {
         &self.chain
-    }
-
-    /// Whether a client that dials this name or address would accept it.
-    pub fn covers(&self, name: &str) -> bool {
-        match (ParsedCertificate::try_from(&self.chain.all()[0]), ServerName::try_from(name)) {
-            (Ok(certificate), Ok(name)) => verify_server_name(&certificate, &name).is_ok(),
-            _ => false,
-        }
     }
 
     pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {

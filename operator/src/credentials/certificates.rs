@@ -3,6 +3,8 @@
 //! A new authority comes in three stages, so that no node meets a certificate that it does not trust: all nodes trust
 //! both authorities, then they show the new certificate, then they drop the old authority.
 
+use std::collections::BTreeSet;
+
 use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 use slotwise_access::{CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY};
@@ -23,6 +25,8 @@ pub struct Names {
     pub pods: String,
     /// What an issued certificate covers besides.
     pub others: Vec<String>,
+    /// Those that outside clients would be sent to. They come and go, so a certificate that lacks one is still taken.
+    pub external: BTreeSet<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -30,6 +34,8 @@ pub(super) struct Certificates {
     in_force: Bundle,
     /// The authorities that every node is known to trust.
     trusted_by_all: String,
+    /// The last certificate that every node was known to show.
+    shown_by_all: String,
     clients: ClientCertificates,
     /// Unless the certificate is the user's own.
     issuer: Option<Issuer>,
@@ -66,19 +72,21 @@ impl Certificates {
         };
         let clients = tls.client_certificates;
         if let (None, Ok(wished)) = (&this, &wished) {
-            let trusted_by_all = wished.authorities.clone();
-            *this = Some(Certificates { in_force: wished.clone(), trusted_by_all, clients, issuer: None });
+            let (trusted_by_all, shown_by_all) = (wished.authorities.clone(), wished.node.certificate.clone());
+            *this =
+                Some(Certificates { in_force: wished.clone(), trusted_by_all, shown_by_all, clients, issuer: None });
         }
         if let Some(this) = this {
             (this.clients, this.issuer) = (clients, issuer);
             wished.iter().try_for_each(|wished| this.approach(wished, wishes.now, is_confirmed))?;
         }
-        Ok(wished.err())
+        Ok(wished.and_then(|wished| check_external(&wished, wishes.names)).err())
     }
 
     fn approach(&mut self, wished: &Bundle, now: i64, is_confirmed: bool) -> Result<(), slotwise_tls::Error> {
-        let Certificates { in_force, trusted_by_all, .. } = self;
+        let Certificates { in_force, trusted_by_all, shown_by_all, .. } = self;
         if is_confirmed {
+            shown_by_all.clone_from(&in_force.node.certificate);
             trusted_by_all.clone_from(&in_force.authorities);
         }
         if in_force == wished {
@@ -99,6 +107,11 @@ impl Certificates {
             trusted_by_all.clone_from(&wished.authorities);
         }
         Ok(())
+    }
+
+    /// On every node, whether or not it has the latest.
+    pub fn covers(&self, name: &str) -> bool {
+        [&self.shown_by_all, &self.in_force.node.certificate].iter().all(|pem| covers(pem, name))
     }
 
     pub fn expiry(&self) -> Option<i64> {
@@ -145,6 +158,10 @@ fn parse(pem: &str) -> Result<slotwise_tls::Certificates, slotwise_tls::Error> {
     slotwise_tls::Certificates::parse(pem.as_bytes())
 }
 
+fn covers(pem: &str, name: &str) -> bool {
+    parse(pem).is_ok_and(|chain| chain.covers(name))
+}
+
 fn trust(pem: &str) -> Result<Trust, slotwise_tls::Error> {
     parse(pem).and_then(Trust::new)
 }
@@ -162,11 +179,17 @@ fn from_secret(secret: &str, wishes: &Wishes) -> Result<Bundle, Finding> {
     let identity = node.identity().and_then(|identity| trust.check_peer(&identity, wishes.now).map(|()| identity));
     let identity = identity.map_err(|cause| refuse(CERTIFICATE_KEY, cause.to_string()))?;
     for name in [&wishes.names.host, &wishes.names.pods] {
-        if !identity.covers(&name.replace('*', "any-pod")) {
+        if !identity.chain().covers(&name.replace('*', "any-pod")) {
             return Err(refuse(CERTIFICATE_KEY, format!("the certificate does not cover {name}")));
         }
     }
     Ok(Bundle { authorities, client: node.clone(), node })
+}
+
+fn check_external(bundle: &Bundle, names: &Names) -> Result<(), Finding> {
+    let Some(name) = names.external.iter().find(|name| !covers(&bundle.node.certificate, name)) else { return Ok(()) };
+    let message = format!("spec.externalAccess: the certificate does not cover {name}, so no client is sent there");
+    Err(Finding { reason: "InvalidCertificate", message })
 }
 
 /// Checks a directive of `spec.config` as a node with TLS would, which does not start with a bad one.

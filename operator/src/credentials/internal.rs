@@ -14,6 +14,8 @@ use super::{internal_users, random_token};
 pub(super) struct Internal {
     in_use: Secrets,
     other: Option<Other>,
+    /// No node should take these any more, but a pod that started from a stale volume takes no others.
+    retired: Option<Secrets>,
     /// The `internalGeneration` that has been acted on.
     generation: u32,
 }
@@ -52,7 +54,7 @@ impl Secrets {
 impl Internal {
     pub fn new(spec: &RedisClusterSpec) -> anyhow::Result<Internal> {
         let in_use = Secrets::after(&Secrets::default(), spec)?;
-        Ok(Internal { in_use, other: None, generation: spec.auth.internal_generation })
+        Ok(Internal { in_use, other: None, retired: None, generation: spec.auth.internal_generation })
     }
 
     /// The nodes have no users that we know of, so those come as a change does.
@@ -60,13 +62,13 @@ impl Internal {
         let Internal { in_use: mut coming, generation, .. } = Internal::new(spec)?;
         coming.bus = bus.unwrap_or(coming.bus);
         let in_use = Secrets { bus: coming.bus.clone(), passwords: BTreeMap::new() };
-        Ok(Internal { in_use, other: Some(Other::Coming(coming)), generation })
+        Ok(Internal { in_use, other: Some(Other::Coming(coming)), retired: None, generation })
     }
 
     pub fn follow(&mut self, spec: &RedisClusterSpec, is_confirmed: bool) -> anyhow::Result<()> {
         match self.other.take_if(|_| is_confirmed) {
             Some(Other::Coming(new)) => self.other = Some(Other::Going(std::mem::replace(&mut self.in_use, new))),
-            Some(Other::Going(_)) => {}
+            Some(Other::Going(old)) => self.retired = Some(old),
             None if self.other.is_none() && self.generation != spec.auth.internal_generation => {
                 self.other = Some(Other::Coming(Secrets::after(&self.in_use, spec)?));
                 self.generation = spec.auth.internal_generation;
@@ -78,6 +80,10 @@ impl Internal {
 
     pub fn in_use(&self) -> &Secrets {
         &self.in_use
+    }
+
+    pub fn retired(&self) -> Option<&Secrets> {
+        self.retired.as_ref()
     }
 
     pub fn is_changing(&self) -> bool {

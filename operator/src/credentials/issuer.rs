@@ -16,6 +16,8 @@ pub(super) const AUTHORITY_LIFE: i64 = 3650 * DAY;
 const DEFAULT_LIFE: i64 = 90 * DAY;
 /// Certificates start this early, for workers whose clocks are behind.
 const SKEW: i64 = 5 * 60;
+/// With many more, a certificate would outgrow what clients take in a handshake.
+const MOST_EXTERNAL_NAMES: usize = 256;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Issuer {
@@ -38,6 +40,8 @@ struct Issued {
     #[serde(with = "PairFields")]
     client: Pair,
     names: Vec<String>,
+    /// Besides `names`. One that is no longer needed is no reason for a new certificate.
+    external: Vec<String>,
     made: i64,
     life: i64,
 }
@@ -52,17 +56,22 @@ impl Issuer {
         }
 
         let life = tls.duration.as_deref().and_then(seconds).unwrap_or(DEFAULT_LIFE);
+        let external: Vec<String> = names.external.iter().take(MOST_EXTERNAL_NAMES).cloned().collect();
         let names = [&names.host, &names.pods].into_iter().chain(&names.others).chain(&tls.extra_names);
         let names: Vec<String> = names.cloned().collect();
-        let is_fresh = |it: &&Issued| it.names == names && it.life == life && now - it.made < life * 2 / 3;
+        let is_fresh = |it: &&Issued| {
+            let covers_all = it.names == names && external.iter().all(|name| it.external.contains(name));
+            covers_all && it.life == life && now - it.made < life * 2 / 3
+        };
         let issued = match self.issued.as_ref().filter(is_fresh) {
             Some(issued) => issued.clone(),
             None => {
                 // What is left of its life then is longer than that of any certificate.
                 let is_retired = |authority: &&Authority| now - authority.made >= AUTHORITY_LIFE * 5 / 6;
                 let signer = &self.authorities[self.authorities.iter().take_while(is_retired).count()].pair;
-                let node = issue::certificate(signer, &names, starting_now(life))?;
-                Issued { node, client: issue::certificate(signer, &[], starting_now(life))?, names, made: now, life }
+                let node = issue::certificate(signer, &[&names[..], &external].concat(), starting_now(life))?;
+                let client = issue::certificate(signer, &[], starting_now(life))?;
+                Issued { node, client, names, external, made: now, life }
             }
         };
         let Issued { node, client, .. } = self.issued.insert(issued).clone();

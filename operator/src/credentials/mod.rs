@@ -141,6 +141,11 @@ impl Credentials {
         self.certificates.is_some()
     }
 
+    /// Whether a client that is sent to this name or address would accept the node there.
+    pub fn covers(&self, name: &str) -> bool {
+        self.certificates.as_ref().is_none_or(|certificates| certificates.covers(name))
+    }
+
     /// What an application needs, but for the address.
     pub fn client_entries(&self) -> Entries {
         let password = self.password().map(|password| (User::Default.password_key().to_owned(), password.into()));
@@ -158,7 +163,7 @@ impl Credentials {
     /// The ways in that the operator tries, in order.
     pub fn ways_in(&self, host: &str) -> std::io::Result<Vec<Access>> {
         let access = Access::from_entries(&self.access_entries(host), User::Operator)?;
-        let own = self.internal.accepted().filter_map(|secrets| secrets.password(User::Operator));
+        let own = self.internal.accepted().chain(self.internal.retired()).filter_map(|it| it.password(User::Operator));
         let mut ways: Vec<Access> = own.map(|own| access.clone().with_login(User::Operator, Some(own))).collect();
         // Not otherwise: a stale address may lead to another cluster with the same password, or with none.
         if self.password_of(User::Operator).is_none() {

@@ -48,13 +48,15 @@ pub struct Rollout {
     changed_at: Option<Instant>,
     /// The first target that was behind in the last round, and why.
     obstacle: Option<String>,
+    /// A pod that got its volume before a change, and started after it, is behind even once the change is confirmed.
+    has_stale_files: bool,
 }
 
 enum Standing {
     UpToDate,
     /// It counts in the next round, by when its files have had a moment to follow.
     JustTold((String, String)),
-    Behind(String),
+    StaleFiles,
 }
 
 impl Rollout {
@@ -78,28 +80,31 @@ impl Rollout {
 
         let digest = credentials.digest();
         let standings = join_all(targets.iter().map(|target| self.visit(target, credentials, &digest, links))).await;
-        (self.last_round, self.obstacle) = (Some(Instant::now()), None);
+        (self.last_round, self.obstacle, self.has_stale_files) = (Some(Instant::now()), None, false);
         self.told.retain(|name, _| targets.iter().any(|target| target.name == *name));
-        let mut behind = Vec::new();
+        let (mut to_refresh, mut all_have_them) = (Vec::new(), true);
         for (target, standing) in targets.iter().zip(standings) {
+            let is_stale = matches!(standing, Ok(Standing::StaleFiles));
+            let mut hold_up =
+                |why: &str| _ = self.obstacle.get_or_insert(format!("waiting for {}: {why}", target.name));
             match standing {
                 Ok(Standing::UpToDate) => continue,
                 Ok(Standing::JustTold(told)) => _ = self.told.insert(target.name.clone(), told),
-                Ok(Standing::Behind(why)) | Err(Error(why)) => {
-                    self.obstacle.get_or_insert(format!("waiting for {}: {why}", target.name));
-                }
+                Ok(Standing::StaleFiles) => hold_up("its volume has yet to get the new certificates"),
+                Err(Error(why)) => hold_up(&why),
             }
-            behind.push(target);
+            all_have_them = false;
+            self.has_stale_files |= is_stale;
+            to_refresh.extend((is_stale || !is_confirmed).then_some(target));
         }
-        if behind.is_empty() {
+        if all_have_them {
             credentials.confirm(digest);
         }
-        behind.retain(|_| !is_confirmed);
-        behind
+        to_refresh
     }
 
     async fn visit(&self, target: &Target, credentials: &Credentials, digest: &str, links: &Links) -> Visit {
-        let Some(address) = target.address else { return Ok(Standing::Behind("it does not answer".into())) };
+        let address = target.address.ok_or_else(|| Error::new("it does not answer"))?;
         let replies = links.send(address, &[Command::new("INFO server")], TIMEOUT).await?;
         let info = replies.first().and_then(Value::as_str).unwrap_or_default();
         let run_id = info.lines().find_map(|line| line.strip_prefix("run_id:"));
@@ -116,7 +121,7 @@ impl Rollout {
         let expected = credentials.certificates.as_ref().map(|it| it.info_lines()).transpose().map_err(Error::new)?;
         Ok(match expected.iter().flatten().all(|expected| info.lines().any(|line| line == expected)) {
             true => Standing::UpToDate,
-            false => Standing::Behind("its volume has yet to get the new certificates".into()),
+            false => Standing::StaleFiles,
         })
     }
 
@@ -142,7 +147,7 @@ impl Rollout {
 
     /// `None` once the nodes have all that they can be given.
     pub fn progress(&self, credentials: &Credentials, spec: &RedisClusterSpec) -> Option<Finding> {
-        let is_done = credentials.is_confirmed() && !credentials.internal.is_changing();
+        let is_done = credentials.is_confirmed() && !credentials.internal.is_changing() && !self.has_stale_files;
         (!is_done || !self.unjudged(credentials, spec).is_empty()).then(|| {
             let obstacle = self.obstacle.as_ref().map(|obstacle| format!("; {obstacle}")).unwrap_or_default();
             Finding { reason: "ChangingCredentials", message: format!("giving the nodes new credentials{obstacle}") }

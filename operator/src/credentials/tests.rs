@@ -18,7 +18,7 @@ struct World {
 
 impl World {
     fn new(spec: Value) -> World {
-        let names = Names { host: "demo.ns.svc".into(), pods: "*.demo-nodes.ns.svc".into(), others: Vec::new() };
+        let names = Names { host: "demo.ns.svc".into(), pods: "*.demo-nodes.ns.svc".into(), ..Names::default() };
         let spec = serde_json::from_value(spec).unwrap();
         World { spec, secrets: BTreeMap::new(), names, verdicts: BTreeMap::new(), now: BIRTH }
     }
@@ -119,6 +119,8 @@ fn generations_replace_what_was_generated_with_no_stage_at_odds_with_the_next() 
     assert!(credentials.password() != first.password());
     assert!(!credentials.config_file("").contains(first.cluster_secret()));
     assert!(!accepts(&credentials, "slotwise-operator", first.password_of(User::Operator).unwrap()));
+    let ways_in = credentials.ways_in("").unwrap();
+    assert_eq!(ways_in.last().unwrap().login(), first.login(User::Operator), "a stale pod would lock us out");
 }
 
 #[test]
@@ -192,13 +194,38 @@ fn issued_certificates_suit_a_client_that_reads_the_authorities_once_a_year() {
         let identity = slotwise_tls::Identity::new(parse(&files["tls.crt"]).unwrap(), &files["tls.key"]).unwrap();
         let trust = Trust::new(parse(&of_client.client_entries()["ca.crt"]).unwrap()).unwrap();
         trust.check_peer(&identity, world.now).unwrap();
-        assert!(identity.covers("demo-4-1.demo-nodes.ns.svc") && !identity.covers("other.ns.svc"));
+        assert!(credentials.covers("demo-4-1.demo-nodes.ns.svc") && !credentials.covers("other.ns.svc"));
         if step % 12 == 0 {
             of_client = credentials.clone();
         }
     }
     let authorities = |it: &Credentials| String::from_utf8(it.node_files()["ca.crt"].clone()).unwrap();
     assert!(!authorities(&credentials).contains(&authorities(&first)));
+}
+
+#[test]
+fn external_host_counts_as_covered_once_every_node_shows_a_certificate_for_it() {
+    let mut world = World::new(json!({"tls": {}}));
+    let mut credentials = world.birth();
+    world.names.external = ["192.0.2.1".into(), "lb.example".into()].into();
+    assert!(credentials.follow(&world.wishes()).unwrap().is_empty() && !credentials.covers("lb.example"));
+    assert_compatible(&world.settle(&mut credentials), world.now);
+    assert!(world.names.external.iter().all(|host| credentials.covers(host)));
+    world.names.external.pop_first();
+    assert_eq!(world.settle(&mut credentials).len(), 1, "a host that left caused a new certificate");
+}
+
+#[test]
+fn own_certificate_that_lacks_an_external_host_is_taken_and_reported() {
+    let mut world = World::new(json!({"tls": {"secretName": "tls"}}));
+    world.names.external = ["lb.example".into()].into();
+    let authority = issue::authority(days(-9, 9)).unwrap();
+    let [first, renewed] = [1, 2].map(|until| world.certificate(&authority, days(-1, until)));
+    world.put_certificate(&authority, &first);
+    let mut credentials = world.birth();
+    world.put_certificate(&authority, &renewed);
+    assert!(credentials.follow(&world.wishes()).unwrap()[0].message.contains("does not cover lb.example"));
+    assert!(credentials.node_files()["tls.crt"] == renewed.certificate.as_bytes() && !credentials.covers("lb.example"));
 }
 
 #[test]

@@ -72,7 +72,7 @@ impl Children<'_> {
                 outcomes.push(self.delete::<PodDisruptionBudget>(&budget, DeleteParams::default()).await);
             }
         }
-        outcomes.push(external::apply(self).await);
+        outcomes.push(external::apply(self, credentials).await);
         outcomes.into_iter().collect()
     }
 

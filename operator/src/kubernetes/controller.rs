@@ -118,7 +118,7 @@ impl Controller {
         let mut pass = self.driver.look(&platform, &blueprint.goal).await?;
         pass.assessment.progressing = (pass.assessment.progressing.take().or(expanding))
             .or_else(|| self.keeper.progress(&resource.spec))
-            .or_else(|| External::of(children)?.awaited());
+            .or_else(|| External::of(children, &credentials)?.awaited());
         self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
         links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
 
@@ -128,7 +128,8 @@ impl Controller {
         let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
         status.credentials = credentials.status(&resource.spec);
         status.restore = restore;
-        status.external_addresses = External::of(children).map(External::first_addresses).unwrap_or_default();
+        status.external_addresses =
+            External::of(children, &credentials).map(External::first_addresses).unwrap_or_default();
         self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
         self.publish(resource, status).await?;
         for notice in self.jobs.after_publishing(children).await {

@@ -1,7 +1,8 @@
 //! The way in from outside Kubernetes: a Service for each member, and one for a client's first connection.
 //!
 //! They lead to a second port of the nodes. A client that comes by it is told the members' external addresses, while
-//! the nodes and all other clients go on using pod addresses.
+//! the nodes and all other clients go on using pod addresses. With TLS, an address counts only once the certificate
+//! covers it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,9 +15,10 @@ use slotwise_api::{ExternalAccess, ExternalKind, names};
 use slotwise_config::render_line;
 use slotwise_plan::{Finding, Inventory, MemberId};
 
-use super::cache;
+use super::cache::{self, Cache};
 use super::children::Children;
 use super::inventory::shard_of;
+use crate::credentials::Credentials;
 
 const POD_NAME_LABEL: &str = "statefulset.kubernetes.io/pod-name";
 const PORT_NAME: &str = "external";
@@ -31,12 +33,26 @@ pub const OWN_FILE: &str = "$(POD_NAME).external.*";
 pub struct External<'a> {
     children: Children<'a>,
     spec: &'a ExternalAccess,
+    credentials: &'a Credentials,
+}
+
+/// What the certificate must cover.
+pub fn hosts(children: Children) -> BTreeSet<String> {
+    let (cache, resource) = (&children.context.cache, children.objects.resource);
+    match &resource.spec.external_access {
+        None => BTreeSet::new(),
+        Some(ExternalAccess { host: Some(host), .. }) => [host.clone()].into(),
+        Some(ExternalAccess { kind: ExternalKind::NodePort, .. }) => {
+            cache::children_of(&cache.pods, resource).iter().filter_map(|pod| worker_of(cache, pod)).collect()
+        }
+        Some(_) => cache::children_of(&cache.services, resource).iter().filter_map(|it| balancer_of(it)).collect(),
+    }
 }
 
 /// Applies the objects that the spec calls for, and deletes the others.
-pub async fn apply(children: Children<'_>) -> anyhow::Result<()> {
+pub async fn apply(children: Children<'_>, credentials: &Credentials) -> anyhow::Result<()> {
     let (cache, objects) = (&children.context.cache, children.objects);
-    let external = External::of(children);
+    let external = External::of(children, credentials);
     let wanted = external.map(External::services).unwrap_or_default();
     let mut outcomes = Vec::new();
     for service in cache::children_of(&cache.services, objects.resource) {
@@ -54,8 +70,8 @@ pub async fn apply(children: Children<'_>) -> anyhow::Result<()> {
 }
 
 impl<'a> External<'a> {
-    pub fn of(children: Children<'a>) -> Option<External<'a>> {
-        Some(External { children, spec: children.objects.resource.spec.external_access.as_ref()? })
+    pub fn of(children: Children<'a>, credentials: &'a Credentials) -> Option<External<'a>> {
+        Some(External { children, credentials, spec: children.objects.resource.spec.external_access.as_ref()? })
     }
 
     /// Tells the planner what each node is to announce.
@@ -147,26 +163,31 @@ impl<'a> External<'a> {
         let service = cache::get(&cache.services, &objects.namespace, &names::external_service(of))
             .filter(|service| service.labels().get(names::CLUSTER_LABEL) == Some(&objects.name))?;
         let port = service.spec.as_ref()?.ports.as_ref()?.first()?;
-        match self.spec.kind {
-            ExternalKind::NodePort => {
-                Some((self.spec.host.clone().or_else(|| self.worker_address(pod))?, port.node_port?))
-            }
-            ExternalKind::LoadBalancer => {
-                let ingress = service.status.as_ref()?.load_balancer.as_ref()?.ingress.as_ref()?.first()?;
-                Some((ingress.hostname.clone().or(ingress.ip.clone())?, port.port))
-            }
-        }
+        let (host, port) = match self.spec.kind {
+            ExternalKind::NodePort => (self.spec.host.clone().or_else(|| self.worker_address(pod))?, port.node_port?),
+            ExternalKind::LoadBalancer => (balancer_of(&service)?, port.port),
+        };
+        self.credentials.covers(&host).then_some((host, port))
     }
 
-    /// Its own worker, which can be lost only together with the pod. Until it has one, any worker leads to it.
+    /// Its own worker, which can be lost only together with the pod. Until it has one that the certificate covers, any
+    /// other leads to it.
     fn worker_address(self, pod: &str) -> Option<String> {
         let (cache, objects) = (&self.children.context.cache, self.children.objects);
-        let address_at =
-            |pod: &Pod| address_of(&*cache.workers.get(&ObjectRef::new(pod.spec.as_ref()?.node_name.as_ref()?))?);
+        let address_at = |pod: &Pod| worker_of(cache, pod).filter(|host| self.credentials.covers(host));
         let own = cache::get(&cache.pods, &objects.namespace, pod).and_then(|pod| address_at(&pod));
         own.or_else(|| cache::children_of(&cache.pods, objects.resource).iter().find_map(|pod| address_at(pod)))
             .or_else(|| cache.workers.state().iter().filter_map(|worker| address_of(worker)).min())
     }
+}
+
+fn balancer_of(service: &Service) -> Option<String> {
+    let ingress = service.status.as_ref()?.load_balancer.as_ref()?.ingress.as_ref()?.first()?;
+    ingress.hostname.clone().or(ingress.ip.clone())
+}
+
+fn worker_of(cache: &Cache, pod: &Pod) -> Option<String> {
+    address_of(&*cache.workers.get(&ObjectRef::new(pod.spec.as_ref()?.node_name.as_ref()?))?)
 }
 
 fn address_of(worker: &Node) -> Option<String> {

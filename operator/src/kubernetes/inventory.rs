@@ -13,7 +13,6 @@ use slotwise_plan::{Duty, Host, Inventory, MemberId, Process, Request};
 
 use super::cache::{self, Object};
 use super::children::Children;
-use super::external::External;
 
 /// A new pod is often unschedulable for a moment, until its volume exists.
 const SCHEDULING_PATIENCE: SignedDuration = SignedDuration::from_secs(10);
@@ -55,9 +54,6 @@ pub async fn inventory(children: Children<'_>) -> Inventory {
             host.stranded = is_stranded(children, &claim).await;
         }
         inventory.hosts.insert(member, host);
-    }
-    if let Some(external) = External::of(children) {
-        external.describe(&mut inventory);
     }
     inventory
 }

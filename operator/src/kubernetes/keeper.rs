@@ -18,10 +18,10 @@ use slotwise_plan::{Finding, Member};
 use tokio::task::JoinSet;
 use tracing::debug;
 
-use super::cache;
 use super::children::{Children, explain};
 use super::secrets::{CLUSTER_SECRET_KEY, STATE_KEY};
-use crate::credentials::{Credentials, Entries, Rollout, Target, Wishes};
+use super::{cache, external};
+use crate::credentials::{Credentials, Entries, Names, Rollout, Target, Wishes};
 use crate::links::Links;
 
 /// A cluster that has no nodes yet lacks something without which it can't have any.
@@ -47,7 +47,8 @@ impl Keeper {
         let objects = children.objects;
         let spec = &objects.resource.spec;
         self.watch(children.api(), named_secrets(spec)).await;
-        let (secrets, names) = (self.secrets.borrow().clone(), objects.certificate_names());
+        let secrets = self.secrets.borrow().clone();
+        let names = Names { external: external::hosts(children), ..objects.certificate_names() };
         let now = Timestamp::now().as_second();
         let wishes = Wishes { spec, secrets: &secrets, names: &names, verdicts: &self.rollout.verdicts, now };
 

@@ -15,6 +15,7 @@ use slotwise_plan::{Change, Command, Duty, Error, Inventory, MemberId, Platform}
 use slotwise_resp::Value;
 
 use super::children::{Children, explain, unless_gone};
+use super::external::External;
 use super::inventory::{inventory, is_overdue, is_ready, member_of_claim};
 use crate::credentials::Credentials;
 use crate::links::Links;
@@ -28,7 +29,11 @@ pub struct Kubernetes<'a> {
 
 impl Platform for Kubernetes<'_> {
     async fn inventory(&self) -> Result<Inventory, Error> {
-        Ok(inventory(self.children).await)
+        let mut inventory = inventory(self.children).await;
+        if let Some(external) = External::of(self.children, self.credentials) {
+            external.describe(&mut inventory);
+        }
+        Ok(inventory)
     }
 
     async fn change(&self, change: &Change) -> Result<(), Error> {

@@ -24,7 +24,7 @@ impl Objects<'_> {
         let (host, pods) = (format!("{name}.{namespace}.svc"), format!("*.{nodes}.{namespace}.svc"));
         let mut others = vec![name.clone(), format!("{name}.{namespace}"), "localhost".into(), "127.0.0.1".into()];
         others.extend([&host, &pods].map(|name| format!("{name}.cluster.local")));
-        Names { host, pods, others }
+        Names { host, pods, others, ..Names::default() }
     }
 
     /// For the nodes and the operator.

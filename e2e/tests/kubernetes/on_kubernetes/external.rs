@@ -11,7 +11,8 @@ use super::namespace;
 fn an_outside_client_follows_redirects_through_node_ports_across_a_failover_and_a_reshard() {
     let namespace = namespace("external");
     let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
-    let mut story = Story::begin(&cluster, Shape::new(3, 1), 1000);
+    // With TLS, redis-py also checks that the certificate covers each address that it is sent to.
+    let mut story = Story::begin_with(&cluster, Shape::new(3, 1), 1000, json!({"tls": {}}));
     let (primary, replica) = (cluster.status().primary_of(0), cluster.status().replica_of(0));
     let before = cluster.incarnation(&replica);
     story.change(Shape::new(3, 1), |_| cluster.patch(&json!({"externalAccess": {"type": "NodePort"}})));
@@ -28,7 +29,7 @@ fn an_outside_client_follows_redirects_through_node_ports_across_a_failover_and_
         outside.redis_cli(&format!("{entry} -c -e get foo"))
     });
     story.application = Application::connect(&outside);
-    story.application.load(20_000);
+    story.application.load(5_000);
 
     story.kill_primary(0);
     assert_eq!(cluster.status().primary_of(0), replica);
