@@ -38,7 +38,8 @@ impl Pki {
     }
 
     fn issue(&self, validity: Validity) -> Pair {
-        issue::certificate(&self.authority, &["localhost".into()], validity).unwrap()
+        // redis-py turns the name into the address.
+        issue::certificate(&self.authority, &["localhost".into(), "127.0.0.1".into()], validity).unwrap()
     }
 
     fn install(&self, pair: &Pair) {

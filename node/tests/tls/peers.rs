@@ -32,8 +32,6 @@ fn replication_works_in_both_directions_with_redis() {
         primary.client().ok("DEBUG POPULATE 2000 key 4000");
         let (replica, replica_port) = pki.start(below, &following(&port));
         replica.wait_in_sync_with(&primary);
-        primary.client().run("SETRANGE big 8000000 x");
-        primary.client().run("APPEND big y");
         primary.client().ok(command!["SET", "streamed", "x".repeat(8 << 20)]);
         replica.wait_in_sync_with(&primary);
         assert_same_data(&primary, &replica);

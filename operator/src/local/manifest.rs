@@ -10,13 +10,17 @@ use crate::blueprint::Blueprint;
 
 pub fn read(path: &Path) -> anyhow::Result<RedisCluster> {
     let text = std::fs::read_to_string(path).map_err(anyhow::Error::from);
-    text.and_then(|text| parse(&text)).and_then(without_secrets).with_context(|| path.display().to_string())
+    text.and_then(|text| parse(&text)).and_then(without_kubernetes).with_context(|| path.display().to_string())
 }
 
-fn without_secrets(resource: RedisCluster) -> anyhow::Result<RedisCluster> {
+fn without_kubernetes(resource: RedisCluster) -> anyhow::Result<RedisCluster> {
     let spec = &resource.spec;
     let is_plain = spec.tls.is_none() && spec.auth == Auth { enabled: spec.auth.enabled, ..Auth::default() };
     ensure!(is_plain, "spec.tls, and all of spec.auth but `enabled`, need Kubernetes and its Secrets");
+    ensure!(
+        spec.external_access.is_none() && spec.network_policy.is_none(),
+        "spec.externalAccess and spec.networkPolicy need Kubernetes"
+    );
     Ok(resource)
 }
 

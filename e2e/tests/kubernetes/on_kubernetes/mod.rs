@@ -4,7 +4,6 @@ mod backups;
 mod controls;
 mod external;
 mod faults;
-mod fitting;
 mod lifecycle;
 mod monitoring;
 mod plugin;

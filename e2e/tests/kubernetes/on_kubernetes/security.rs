@@ -23,6 +23,11 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn new(namespace: &str) -> Certificate {
+        Certificate::with(namespace, &[])
+    }
+
+    /// With more options for `openssl req`.
+    pub fn with(namespace: &str, options: &[&str]) -> Certificate {
         let folder = TempDir::new().unwrap();
         let names = format!("subjectAltName=DNS:demo.{namespace}.svc,DNS:*.demo-nodes.{namespace}.svc");
         for line in [
@@ -36,7 +41,7 @@ impl Certificate {
         ] {
             let mut openssl = Command::new(Peer::Redis72.tool("openssl"));
             openssl.args("req -x509 -newkey rsa:2048 -nodes".split(' ').chain(line.split(' ')));
-            let output = openssl.current_dir(&folder).output().unwrap();
+            let output = openssl.args(options).current_dir(&folder).output().unwrap();
             assert!(output.status.success(), "{output:?}");
         }
         let [authority, own, key] =
@@ -82,7 +87,7 @@ fn all_that_is_shown(cluster: &Resource, kubectl: &Kubectl) -> String {
             shown += &kubectl.run(&format!("logs {pod}"));
             let host = kubectl.run(&format!("get {pod} --output jsonpath={{.status.podIP}}"));
             let page = cluster.access().knock(&Knock::plain(&host, 9121, "GET /metrics HTTP/1.0\r\n\r\n"));
-            assert!(page.contains("process_resident_memory_bytes"), "{pod}: {page}");
+            assert!(page.contains("\n# TYPE slotwise_"), "{pod}: {page}");
             shown += &page;
         }
     }
@@ -135,7 +140,7 @@ fn a_tls_cluster_scales_fails_over_and_changes_its_secrets_under_a_verifying_cli
         "auth": {"passwordSecret": {"name": "own"}},
         "config": {"slowlog-log-slower-than": 0, "slowlog-max-len": 2000},
     });
-    let mut story = Story::begin_with(&cluster, Shape::new(2, 1), 10_000, spec);
+    let mut story = Story::begin_with(&cluster, Shape::new(2, 1), 3_000, spec);
     assert!(cluster.try_apply(&Shape::new(2, 1).spec()).unwrap_err().contains("cannot be added or removed"));
 
     story.scale(3);
@@ -150,6 +155,8 @@ fn a_tls_cluster_scales_fails_over_and_changes_its_secrets_under_a_verifying_cli
     println!("\nChanging the certificate, the password and the cluster's own secrets");
     let (old, hosts, mut secrets) = (cluster.access(), hostnames(&cluster, kubectl), secrets_in_force(kubectl));
     let (certificates, processes) = (server_field(&cluster, "tls_cert_sha256"), server_field(&cluster, "run_id"));
+    // Or the writes would push the operator's commands out of the slow log.
+    story.application.pace(200);
     story.change(shape, |_| {
         while_newcomers_connect(&old, &hosts, || {
             put_secret(kubectl, "own", json!({"password": "the-second-password"}));

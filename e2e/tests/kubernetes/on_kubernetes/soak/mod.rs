@@ -3,6 +3,7 @@
 mod autoscaling;
 mod backups;
 mod chaos;
+mod fitting;
 mod operating;
 mod platforms;
 mod repairs;

@@ -1,11 +1,11 @@
-//! The user's own Secrets: missing, wrong, renewed, and from another authority.
+//! The user's own Secrets: missing, wrong, renewed, and from another authority. And the operator's, in all their uses.
 
 use serde_json::json;
-use slotwise_e2e::{Deployment, LONGEST_CHANGE, Shape, Story, wait_whole};
+use slotwise_e2e::{Bucket, Deployment, LONGEST_CHANGE, Plugin, Shape, Story, assert_whole, wait_whole};
 use slotwise_testkit::until_within;
 
 use crate::on_kubernetes::security::{Certificate, hostnames, put_secret, server_field, while_newcomers_connect};
-use crate::on_kubernetes::{KUBERNETES, namespace_with_the_workers};
+use crate::on_kubernetes::{KUBERNETES, namespace, namespace_with_the_workers};
 
 #[test]
 #[ignore = "needs Kubernetes: `make soak` runs it"]
@@ -41,7 +41,11 @@ fn bad_secrets_are_reported_and_good_ones_followed_while_the_cluster_goes_on() {
     assert_eq!(as_app("acl whoami").unwrap(), "app\n".repeat(4));
     assert!(as_app("dbsize").unwrap_err().contains("NOPERM"));
 
-    println!("\nWith a wrong key, a bad rule and no Secret, a pod still restarts");
+    println!("\nWith an expired certificate, a wrong key, a bad rule and no Secret, a pod still restarts");
+    let expired =
+        Certificate::with("own-secrets", &["-not_before", "20200101000000Z", "-not_after", "20210101000000Z"]);
+    put_certificate(&expired.authority, &expired, &expired);
+    complains("the certificate expired at 2021-01-01");
     put_certificate(&first.authority, &first, &second);
     complains("the key does not belong to the certificate");
     cluster.patch(&json!({"auth": users("+dbsiez")}));
@@ -99,4 +103,40 @@ fn bad_secrets_are_reported_and_good_ones_followed_while_the_cluster_goes_on() {
     cluster.ask(&replica, "acl setuser default nopass");
     let answer = cluster.access().redis_cli(&format!("-h {} -e ping", cluster.ip_of(&replica)));
     assert!(answer.unwrap_err().contains("DENIED"));
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
+fn moves_jobs_and_the_plugin_get_by_with_their_own_users_and_certificates() {
+    let namespace = namespace("least-rights");
+    let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
+    let (bucket, plugin) = (Bucket::start(kubectl), Plugin::new(kubectl));
+    let spec = json!({"tls": {}, "backup": {"s3": bucket.place("kept")}});
+    let mut story = Story::begin_with(&cluster, Shape::new(1, 1), 2_000, spec);
+    let has_run = |shard, command: &str| {
+        cluster.ask(&cluster.status().primary_of(shard), "info commandstats").contains(&format!("cmdstat_{command}:"))
+    };
+
+    // One in each half of the slots.
+    ["a", "b"].iter().for_each(|key| drop(plugin.ok(&format!("cli -- SETRANGE {key} 5000000 x"))));
+    story.scale(2);
+    assert!(has_run(1, "import|restore"), "no key came in chunks");
+    cluster.patch(&json!({"migration": {"method": "Atomic"}}));
+    story.scale(1);
+    assert!(has_run(0, "import|take"), "no slot moved atomically");
+
+    cluster.patch(&json!({"tls": {"clientCertificates": "Required"}}));
+    cluster.wait_ready();
+    plugin.ok("check");
+    bucket.request_backup("first", json!({"cluster": "demo"}));
+    let keys = bucket.wait_for_backup("first", "Completed")["keys"].take();
+    let copy = namespace.cluster("copy");
+    copy.apply(&json!({"shards": 1, "tls": {"clientCertificates": "Required"}, "restore": {"backup": "first"}}));
+    copy.wait_for("the keys", |status| status.is("Ready") && status.0["keys"] == keys);
+
+    ["a", "b"].iter().for_each(|key| assert_eq!(plugin.ok(&format!("cli demo -- DEL {key}")).out, "1\n"));
+    cluster.patch(&json!({"tls": {"clientCertificates": "Ignored"}}));
+    cluster.wait_ready();
+    assert_whole(&cluster.access(), Shape::new(1, 1));
+    story.audit();
 }

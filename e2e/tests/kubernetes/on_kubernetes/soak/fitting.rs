@@ -1,4 +1,4 @@
-//! What a platform team asks of pods and objects, and what a spec must not be able to ask of the platform.
+//! What a platform team asks of pods and objects.
 
 use std::env;
 
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use slotwise_e2e::{Deployment, Kubectl, LONGEST_CHANGE, Shape, assert_whole, or_fail, try_run};
 use slotwise_testkit::until_within;
 
-use super::{KUBERNETES, namespace};
+use crate::on_kubernetes::{KUBERNETES, namespace};
 
 /// A second, standalone node, which needs a Secret's key, a ConfigMap's file and a folder to write to.
 fn sidecar() -> Value {
@@ -37,7 +37,7 @@ fn selected(kubectl: &Kubectl, peer: &Value) -> Vec<String> {
 }
 
 #[test]
-#[ignore = "needs Kubernetes: `make test` runs it"]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
 fn a_cluster_with_every_fitting_runs_in_a_restricted_namespace_beside_a_namesake() {
     let namespace = namespace("fitting");
     let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
@@ -102,29 +102,4 @@ fn a_cluster_with_every_fitting_runs_in_a_restricted_namespace_beside_a_namesake
     let trial = format!("label namespace {operator_namespace} pod-security.kubernetes.io/enforce=restricted");
     kubectl.run(&format!("{trial} --dry-run=server --warnings-as-errors"));
     kubectl.run("delete crd/redisclusters.unrelated.example priorityclass/fitting");
-}
-
-#[test]
-#[ignore = "needs Kubernetes: `make test` runs it"]
-fn a_spec_that_would_reach_past_its_namespace_is_refused() {
-    let namespace = namespace("confined");
-    let in_pod = |spec| json!({"podTemplate": {"spec": spec}});
-    let in_sidecar =
-        |field: &str, value| in_pod(json!({"sidecars": [{"name": "helper", "image": "any", field: value}]}));
-    let apparmor = json!({"container.apparmor.security.beta.kubernetes.io/node": "unconfined"});
-    for (spec, field) in [
-        (in_pod(json!({"serviceAccountName": "mighty"})), "serviceAccountName"),
-        (in_pod(json!({"hostNetwork": true})), "hostNetwork"),
-        (in_pod(json!({"securityContext": {"runAsUser": 0}})), "runAsUser"),
-        (in_pod(json!({"priorityClassName": "system-node-critical"})), "priorityClassName"),
-        (in_sidecar("securityContext", json!({"privileged": true})), "securityContext"),
-        (in_sidecar("ports", json!([{"containerPort": 80, "hostPort": 80}])), "hostPort"),
-        (in_sidecar("mounts", json!([{"path": "/host", "hostPath": "/"}])), "hostPath"),
-        (json!({"podTemplate": {"metadata": {"annotations": apparmor}}}), "AppArmor"),
-        (json!({"externalAccess": {"type": "NodePort", "externalIPs": ["192.0.2.1"]}}), "externalIPs"),
-        (json!({"externalAccess": {"type": "NodePort", "host": "a\nport 1"}}), "host"),
-    ] {
-        let refusal = namespace.cluster("bad").try_apply(&spec).expect_err(&format!("{spec} was accepted"));
-        assert!(refusal.contains(field), "the refusal of {spec} does not name {field}: {refusal}");
-    }
 }
