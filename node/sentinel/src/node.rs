@@ -66,6 +66,10 @@ impl Node {
         self.contact.link.is_up() && !self.contact.is_down()
     }
 
+    pub fn owes_report(&self) -> bool {
+        self.contact.link.awaits(|asked| matches!(asked, Asked::Info(_)))
+    }
+
     /// Its report, if that can't be from before `moment`.
     pub fn report_since(&self, moment: Moment) -> Option<&Report> {
         self.report.as_ref().filter(|_| self.reported_at >= Some(moment))

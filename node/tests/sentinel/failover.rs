@@ -38,6 +38,17 @@ fn redis_leads_a_mixed_quorum_over_redis() {
 }
 
 #[test]
+fn a_primary_that_returns_has_its_clients_cut_off_by_one_sentinel_and_not_by_each() {
+    let mut deployment = Deployment::ours(&["", ""]);
+    deployment.nodes[0].kill();
+    let heir = deployment.successor_of(0);
+    deployment.nodes[0].restart();
+    deployment.wait_until_all_follow(heir);
+    let calls = deployment.nodes[0].client().text("INFO commandstats");
+    assert!(calls.contains("cmdstat_slaveof:calls=1,"), "{calls}");
+}
+
+#[test]
 fn the_lowest_priority_wins_but_zero_never_does() {
     let mut deployment = Deployment::ours(&["", "--replica-priority 0", "", "--replica-priority 7"]);
     deployment.nodes[0].kill();

@@ -104,6 +104,15 @@ fn a_malformed_hello_is_logged_and_changes_nothing() {
     assert!(sentinel.log().contains("Ignoring a malformed hello message"));
 }
 
+/// As when a name that is still cached leads to the new holder of an IP. Its PONG must not be believed.
+#[test]
+fn a_server_of_the_wrong_kind_counts_as_down() {
+    let (node, other) = (Server::start(NODE, ""), sentinel_setup(NODE, "").start());
+    let mut sentinel =
+        sentinel(NODE, &other, 2, &format!("sentinel known-sentinel main 127.0.0.1 {} {BOB}\n", node.port()));
+    ["+sdown master", "+sdown sentinel"].into_iter().for_each(|event| sentinel.wait_for_log(event));
+}
+
 #[test]
 fn a_malformed_info_reply_is_logged_and_ignored() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -56,7 +56,10 @@ fn both_have_the_same_commands_and_fields() {
 fn each_starts_from_the_others_file() {
     let mut deployment = pair();
     deployment.nodes.iter_mut().for_each(Server::kill);
-    deployment.sentinels.iter().for_each(|it| it.client().ok("SENTINEL SET main auth-pass \"a b\" rename-command a b"));
+    // Redis reads a quoted password, but does not quote one that it writes.
+    for (sentinel, password) in deployment.sentinels.iter().zip(["\"a b\"", "ab"]) {
+        sentinel.client().ok(&*format!("SENTINEL SET main auth-pass {password} rename-command a b"));
+    }
     let state = |sentinel: &Server| {
         let names = ["port", "num-slaves", "num-other-sentinels", "quorum", "down-after-milliseconds"];
         (sentinel.client().text("SENTINEL MYID"), names.map(|name| field(sentinel, name)))

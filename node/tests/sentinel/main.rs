@@ -52,8 +52,8 @@ impl Deployment {
             replica.wait_in_sync_with(&nodes[0]);
         }
         let sentinels: Vec<Server> = sentinels.iter().map(|it| sentinel(it, &nodes[0], quorum, "")).collect();
-        let expected = [nodes.len() - 1, sentinels.len() - 1].map(|count| count.to_string());
         for sentinel in &sentinels {
+            let expected = [nodes.len() - 1, sentinels.len() - 1].map(|count| count.to_string());
             until("the sentinels to find everyone", || {
                 ["num-slaves", "num-other-sentinels"].map(|name| field(sentinel, name)) == expected
             });

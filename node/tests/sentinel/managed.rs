@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use slotwise_testkit::{Client, Port, Server, Signal, Value, until};
 
-use crate::{Deployment, NODE, field};
+use crate::{Deployment, NODE, field, sentinel};
 
 const EPHEMERAL: &str = "--sentinel-managed yes";
 const PERSISTENT: &str = "--sentinel-managed yes --appendonly yes --appendfsync always";
@@ -29,6 +29,19 @@ fn after_all_have_restarted_the_primary_resumes_with_what_only_it_has() {
     deployment.nodes[0].restart();
     deployment.wait_until_all_follow(0);
     assert_eq!(deployment.nodes[1].client().text("GET later"), "yes");
+}
+
+#[test]
+fn a_lone_primary_resumes_though_its_files_hold_no_key() {
+    let mut node = Server::start(NODE, &format!("{PERSISTENT} --repl-backlog-ttl 1"));
+    node.client().ok("REPLICAOF NO ONE");
+    node.client().run_all(["RPUSH jobs a", "LPOP jobs"]);
+    until("the time for which a backlog is kept", || node.info().int("uptime_in_seconds") > 2);
+    node.client().run_all(["RPUSH jobs b", "LPOP jobs"]);
+    node.restart();
+    assert_eq!(node.info().int("sentinel_managed_copy"), 1);
+    sentinel(NODE, &node, 1, "").wait_for_log("+promoted-slave");
+    assert_eq!(node.info().text("role"), "master");
 }
 
 #[test]

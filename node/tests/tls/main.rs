@@ -3,6 +3,7 @@
 mod clients;
 mod files;
 mod peers;
+mod sentinels;
 
 use std::fs;
 use std::path::PathBuf;

@@ -149,9 +149,7 @@ impl Group {
             if node.asked_at < Some(failover.since) {
                 self.ask_for_report(local, heir);
             }
-        } else if local.is_due(node.told_at, local.periods.ping)
-            && !node.contact.link.awaits(|asked| matches!(asked, Asked::Info(_)))
-        {
+        } else if local.is_due(node.told_at, local.periods.ping) && !node.owes_report() {
             self.assign_role(local, heir, [b"NO", b"ONE"]);
         }
     }
@@ -229,10 +227,14 @@ impl Group {
             && primary.report_since(self.configured_at).is_some_and(Report::is_primary)
     }
 
-    /// Not the primary itself under another address, which would be told to follow itself.
+    /// Not the primary itself under another address, which would be told to follow itself. And not while a report is
+    /// on its way: a sentinel that has just told the node has also cut our link, and each of us would tell it again,
+    /// and cut off its clients again.
     fn can_be_told(&self, node: &Node) -> bool {
         let primary = self.primary().report.as_ref().map(|report| &report.run_id);
-        node.is_reachable() && node.report.as_ref().is_some_and(|it| !it.is_loading && Some(&it.run_id) != primary)
+        node.is_reachable()
+            && !node.owes_report()
+            && node.report.as_ref().is_some_and(|it| !it.is_loading && Some(&it.run_id) != primary)
     }
 
     /// By its address or, where that is a name that we don't know it by, by its stream.

@@ -37,7 +37,7 @@ impl Group {
                 report.managed.is_none() && if index == PRIMARY { report.is_primary() } else { report.link_is_up() }
             });
             let period = if is_settled && !is_troubled { local.periods.info } else { Group::close_watch(local) };
-            if local.is_due(node.asked_at, period) && !node.contact.link.awaits(|it| matches!(it, Asked::Info(_))) {
+            if local.is_due(node.asked_at, period) && !node.owes_report() {
                 self.ask_for_report(local, index);
             }
         }
@@ -146,6 +146,10 @@ impl Group {
             (Who::Node(index), Asked::Info(asked_at), None) => {
                 let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
                 match Report::parse(&text) {
+                    _ if text.lines().any(|line| ["redis_mode:sentinel", "redis_mode:cluster"].contains(&line)) => {
+                        self.complain_of(local, who, "leads to a sentinel or a cluster's node, which can't be watched");
+                        self.nodes[index].hang_up(local);
+                    }
                     Ok(report) if is_from_stranger(&report, self.nodes[index].address()) => {
                         self.complain_of(local, who, "leads to a node that has another name");
                         self.nodes[index].hang_up(local);
@@ -160,6 +164,10 @@ impl Group {
             // Otherwise one sentinel that is reached at two addresses would have two votes.
             (Who::Peer(index), Asked::Identity, None) if reply.as_str() != Some(&self.peers[index].id) => {
                 self.complain_of(local, who, "leads to a sentinel that has another id");
+                self.handle_closed(local, id);
+            }
+            (Who::Peer(_), Asked::Identity, Some(refusal)) if refusal.starts_with("ERR unknown command") => {
+                self.complain_of(local, who, "leads to a server that is no sentinel");
                 self.handle_closed(local, id);
             }
             (Who::Peer(index), Asked::Opinion, None) => self.handle_opinion(local, index, reply),

@@ -47,6 +47,14 @@ pub fn start(server: &mut Server) {
     }
 }
 
+/// A primary keeps a position even with no replica. After a restart, only that tells files which rightly hold no key
+/// from those of a node that has lost its own.
+pub fn handle_promoted(server: &mut Server) {
+    if server.config.sentinel_managed && !server.replication.stream.has_backlog() {
+        server.replication.stream.share();
+    }
+}
+
 /// Keys without a position are a snapshot that somebody has put there.
 fn has_copy(server: &Server) -> bool {
     let is_whole = !server.persistence.is_loading()

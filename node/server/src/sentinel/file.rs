@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use slotwise_config::{KeptLine, Rewrite, load_sentinel_text};
 
+use crate::disk::Access;
 use crate::time::Moment;
 use crate::{Server, StartError, disk};
 
@@ -22,6 +23,11 @@ impl File {
         let Some(path) = server.config.sentinel_state_file.clone() else {
             let path = server.host.process.identity().config_file.clone().ok_or_else(|| {
                 StartError("A sentinel needs a config file, or sentinel-state-file, to save its state in".into())
+            })?;
+            // Replacing it would take only the right to write to its directory.
+            server.host.disk.files().open(&path, Access::ReadWrite).map_err(|error| {
+                let (path, cause) = (path.display(), disk::cause(&error));
+                StartError(format!("A sentinel must be able to write to its config file: {path}: {cause}"))
             })?;
             return Ok((File { path, failed_at: None }, Vec::new()));
         };

@@ -336,10 +336,11 @@ fn ping(server: &mut Server) {
     }
 }
 
-/// A replica keeps its backlog, for the day that it is promoted.
+/// A replica keeps its backlog, for the day that it is promoted, and a managed primary for the day that it restarts.
 fn expire_backlog(server: &mut Server) {
     let (now, ttl, replication) = (server.time.now, server.config.repl_backlog_ttl, &mut server.replication);
-    if !replication.replicas.is_empty() || replication.is_replica() || !replication.stream.has_backlog() {
+    let is_needed = !replication.replicas.is_empty() || replication.is_replica() || server.config.sentinel_managed;
+    if is_needed || !replication.stream.has_backlog() {
         replication.replicas.needed_at = now;
     } else if !ttl.is_zero() && now.since(replication.replicas.needed_at) > ttl {
         tracing::info!("Replication backlog freed after {} seconds without connected replicas.", ttl.as_secs());

@@ -125,6 +125,7 @@ pub fn promote(server: &mut Server) {
     if leave(server).is_some() {
         server.config.replicaof = None;
         server.replication.stream.branch(&mut server.random);
+        managed::handle_promoted(server);
         primary::drop_replicas(server, "this node was promoted, and its stream has a new id");
         tracing::info!("MASTER MODE enabled, with replication id {}", server.replication.history().id());
         server.wake_in(Duration::ZERO);
