@@ -13,6 +13,7 @@ mod machine;
 mod net;
 pub mod operator;
 mod seeds;
+pub mod sentinel;
 mod world;
 
 pub use client::{ClusterClient, Connection};

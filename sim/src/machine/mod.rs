@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slotwise_cluster::{Cluster, Shared};
+use slotwise_config::{load_sentinel_text, load_text};
 use slotwise_server::{Host, Server};
 use tracing::{Instrument, info, info_span};
 
@@ -30,6 +31,8 @@ struct State {
     name: String,
     ip: Cell<IpAddr>,
     config: RefCell<String>,
+    is_sentinel: Cell<bool>,
+    starts: Cell<u32>,
     disk: RefCell<SimulatedDisk>,
     /// The bus replaces its file whole, so a crash leaves the old text or the new.
     nodes_conf: RefCell<String>,
@@ -51,12 +54,25 @@ impl Machine {
             name: name.to_owned(),
             ip: Cell::new(world.new_address()),
             config: RefCell::new(config.to_owned()),
+            is_sentinel: Cell::default(),
+            starts: Cell::default(),
             disk: RefCell::new(SimulatedDisk::new(Image::new(), world.random().u64(..))),
             nodes_conf: RefCell::default(),
             is_nodes_conf_writable: Cell::new(true),
             disk_delay: Cell::new(millis(2)),
             process: RefCell::default(),
         }))
+    }
+
+    /// Its process runs with `--sentinel`.
+    pub fn into_sentinel(self) -> Machine {
+        self.0.is_sentinel.set(true);
+        self
+    }
+
+    /// How many processes it has had.
+    pub fn starts(&self) -> u32 {
+        self.0.starts.get()
     }
 
     pub fn name(&self) -> &str {
@@ -129,7 +145,9 @@ impl Machine {
         world.net.plug_in(self.ip());
         world.net.set_name(name, self.ip());
         let text = format!("protected-mode no\nenable-debug-command yes\n{}", config.borrow());
-        let loaded = slotwise_config::load_text("the simulated config", &text).expect("a valid config");
+        let load = if self.0.is_sentinel.get() { load_sentinel_text } else { load_text };
+        let loaded = load("the simulated config", &text).expect("a valid config");
+        self.0.starts.update(|starts| starts + 1);
         let life = Rc::new(Life::new(self));
         let host = Host {
             clock: Box::new(host::Seat(Rc::clone(&life))),

@@ -4,3 +4,4 @@ mod allocations;
 mod cluster;
 mod disk;
 mod operator;
+mod sentinel;
