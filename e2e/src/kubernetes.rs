@@ -138,7 +138,8 @@ impl Namespace<'_> {
     }
 
     fn start_client_pod(&self) {
-        let redis_py = include_str!("../requirements.txt").lines().find(|line| line.starts_with("redis=="));
+        let is_client = |line: &&str| ["celery==", "packaging==", "redis=="].iter().any(|name| line.starts_with(name));
+        let clients: Vec<_> = include_str!("../requirements.txt").lines().filter(is_client).collect();
         let container = |name, image| json!({"name": name, "image": image, "command": ["sleep", "infinity"]});
         let containers = [container("python", "python:3.13-slim"), container("redis", "redis:7.2")];
         let spec = json!({"containers": containers, "terminationGracePeriodSeconds": 0});
@@ -146,7 +147,7 @@ impl Namespace<'_> {
         // A new namespace refuses pods until it has its service account.
         until_within(LONGEST_CHANGE, "the client pod", || self.kubectl.try_apply(&pod));
         self.kubectl.run("wait pod/client --for=condition=Ready --timeout=5m");
-        self.kubectl.run(&format!("exec client --container python -- pip install {}", redis_py.expect("it is pinned")));
+        self.kubectl.run(&format!("exec client --container python -- pip install {}", clients.join(" ")));
     }
 }
 

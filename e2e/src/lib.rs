@@ -4,6 +4,7 @@
 
 mod application;
 mod bucket;
+mod celery;
 mod deployment;
 mod kubectl;
 mod kubernetes;
@@ -17,6 +18,7 @@ mod witness;
 
 pub use application::{Application, Audit, Traffic};
 pub use bucket::Bucket;
+pub use celery::Celery;
 pub use deployment::{Access, Deployment, Knock, Shape, Status};
 pub use kubectl::Kubectl;
 pub use kubernetes::{Kubernetes, Namespace, Resource};

@@ -36,12 +36,19 @@ impl Links {
         }
         let idle = self.idle.borrow_mut().remove(&to);
         let exchange = async {
-            let mut connection = match idle {
-                Some(connection) => connection,
-                None => self.connect(to).await?,
+            let (mut was_idle, mut connection) = match idle {
+                Some(connection) => (true, connection),
+                None => (false, self.connect(to).await?),
             };
-            let replies =
-                connection.send_packed_commands(&pipeline, 0, commands.len()).await.map_err(io::Error::other)?;
+            let replies = loop {
+                match connection.send_packed_commands(&pipeline, 0, commands.len()).await {
+                    // A sentinel closes all connections of a node whose role it changes. That is no sign of trouble.
+                    Err(error) if was_idle && error.is_connection_dropped() => {
+                        (was_idle, connection) = (false, self.connect(to).await?);
+                    }
+                    replies => break replies.map_err(io::Error::other)?,
+                }
+            };
             self.idle.borrow_mut().insert(to, connection);
             io::Result::Ok(replies.into_iter().map(convert).collect())
         };

@@ -22,10 +22,12 @@ pub fn status(
     let lost = assessment.incident.as_ref().and(assessment.degraded.as_ref());
     let alarm = lost.or(blueprint.refusal.as_ref()).or(fault);
     let unready = alarm.or(assessment.unready());
+    let has_slots = pass.seen.sentinels.is_none();
+    let served = if has_slots { "every slot is served" } else { "the primary serves" };
     let condition = Conditions { last, generation };
     let conditions = vec![
         condition.unless("Ready", unready, "Settled", "the spec is reached and every replica is in sync"),
-        condition.unless("Available", assessment.unavailable.as_ref(), "Serving", "every slot is served"),
+        condition.unless("Available", assessment.unavailable.as_ref(), "Serving", served),
         condition.when("Progressing", assessment.progressing.as_ref(), "Idle"),
         condition.when("Degraded", alarm.or(assessment.degraded.as_ref()), "Sound"),
     ];
@@ -34,8 +36,8 @@ pub fn status(
         shard: shard.shard,
         primary: shard.primary.map(|member| member.name(name)),
         replicas: shard.replicas.iter().map(|member| member.name(name)).collect(),
-        slots: shard.slots.len() as u32,
-        slot_ranges: shard.slots.to_string(),
+        slots: if has_slots { shard.slots.len() as u32 } else { 0 },
+        slot_ranges: if has_slots { shard.slots.to_string() } else { String::new() },
         keys: shard.keys,
         memory_bytes: shard.data_bytes.next_multiple_of(1 << 20),
     });

@@ -288,12 +288,18 @@ spec:
                   rule: '!(''pidfile'' in self)'
                 - message: the operator sets port
                   rule: '!(''port'' in self)'
+                - message: the operator sets primary-port
+                  rule: '!(''primary-port'' in self)'
                 - message: the operator sets protected-mode
                   rule: '!(''protected-mode'' in self)'
                 - message: the operator sets replicaof
                   rule: '!(''replicaof'' in self)'
                 - message: the operator sets requirepass
                   rule: '!(''requirepass'' in self)'
+                - message: the operator sets sentinel-managed
+                  rule: '!(''sentinel-managed'' in self)'
+                - message: the operator sets sentinel-state-file
+                  rule: '!(''sentinel-state-file'' in self)'
                 - message: the operator sets tls-cluster
                   rule: '!(''tls-cluster'' in self)'
                 - message: the operator sets tls-port
@@ -393,9 +399,10 @@ spec:
                 type: object
               mode:
                 default: Cluster
-                description: How clients find their data.
+                description: 'Cluster: keys are spread over shards. Sentinel: one primary has them all, and three sentinels fail it over.'
                 enum:
                 - Cluster
+                - Sentinel
                 type: string
                 x-kubernetes-validations:
                 - message: mode cannot be changed
@@ -1055,7 +1062,7 @@ spec:
                   rule: '!has(self.files) || has(self.s3)'
               shards:
                 default: 3
-                description: The number of shards. `kubectl scale` and autoscalers change this field.
+                description: The number of shards. `kubectl scale` and autoscalers change this field. In Sentinel mode there is one shard.
                 format: uint32
                 maximum: 500.0
                 minimum: 1.0
@@ -1162,6 +1169,21 @@ spec:
             - fieldPath: .externalAccess
               message: is only for mode Cluster
               rule: '!has(self.externalAccess) || self.mode == ''Cluster'''
+            - fieldPath: .shards
+              message: 'Sentinel mode has one shard: set 1, or leave it out'
+              rule: self.mode != 'Sentinel' || self.shards in [1, 3]
+            - fieldPath: .shards
+              message: 'Sentinel mode has one shard: scale replicasPerShard or resources instead'
+              rule: self.mode != 'Sentinel' || self.shards in [1, oldSelf.shards]
+            - fieldPath: .rebalance
+              message: Sentinel mode has no slots to divide
+              rule: self.mode != 'Sentinel' || self.rebalance.by == 'Slots' && !has(self.rebalance.weights)
+            - fieldPath: .migration
+              message: Sentinel mode has no slots to move
+              rule: self.mode != 'Sentinel' || self.migration.method == 'Keys' && !self.migration.paused && !has(self.migration.maxBytesPerSecond)
+            - fieldPath: .config
+              message: in Sentinel mode cluster-* has no meaning, and the operator sets replica-announce* and replica-priority
+              rule: self.mode != 'Sentinel' || self.config.all(name, !name.startsWith('cluster-') && !name.startsWith('replica-announce') && !name.startsWith('slave-announce') && !(name in ['replica-priority', 'slave-priority']))
           status:
             default:
               observedGeneration: 0

@@ -10,7 +10,7 @@ pub enum User {
     Replication,
     /// The Jobs that back up, restore and import.
     Backup,
-    /// A sentinel towards the nodes that it watches.
+    /// A sentinel towards the nodes that it watches, and the other sentinels.
     Sentinel,
 }
 
@@ -45,7 +45,9 @@ impl User {
             User::Operator => {
                 "~* +ping +info +config|get +config|set +acl|setuser +acl|deluser \
                  +cluster -cluster|reset -cluster|flushslots \
-                 +migrate +select +restore-asking +import|key +import|data +import|restore"
+                 +migrate +select +restore-asking +import|key +import|data +import|restore \
+                 +replicaof +failover +sentinel|master +sentinel|replicas +sentinel|sentinels +sentinel|reset \
+                 +sentinel|set +sentinel|config"
             }
             User::Replication => "+ping +replconf +psync +cluster|myid +import",
             User::Backup => {
@@ -53,8 +55,8 @@ impl User {
                  +unlink +pexpireat +set +rpush +sadd +hmset +zadd +xadd +xsetid +xgroup +xclaim"
             }
             User::Sentinel => {
-                "&__sentinel__:hello +ping +info +role +subscribe +publish +multi +exec +slaveof +replicaof +failover \
-                 +config|rewrite +client|setname +client|kill +script|kill"
+                "&__sentinel__:hello +ping +info +subscribe +publish +slaveof +config|rewrite +client|setname \
+                 +client|kill +script|kill +sentinel|myid +sentinel|is-master-down-by-addr"
             }
         }
     }

@@ -4,11 +4,17 @@ pub const CLIENT_PORT: u16 = 6379;
 /// Clients that come by this port are given the members' external addresses.
 pub const EXTERNAL_PORT: u16 = 6380;
 pub const BUS_PORT: u16 = 16379;
+pub const SENTINEL_PORT: u16 = 26379;
+/// In Sentinel mode, the port of a pod that is served only while it is the primary.
+pub const PRIMARY_PORT: u16 = 6380;
 pub const HTTP_PORT: u16 = 9121;
 pub const CONTAINER: &str = "node";
 
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
 pub const SHARD_LABEL: &str = "slotwise.dev/shard";
+/// The [`SHARD_LABEL`] of sentinels, which to the operator are the shard [`SENTINEL_SHARD`].
+pub const SENTINEL: &str = "sentinel";
+pub const SENTINEL_SHARD: u32 = u32::MAX;
 /// `primary` or `replica`. A member that is joining or leaving has none.
 pub const ROLE_LABEL: &str = "slotwise.dev/role";
 /// The clients' Service selects on it. Pods are born with `true`, so that the Service works with the operator down.
@@ -64,7 +70,19 @@ pub fn node_config(cluster: &str) -> String {
 
 /// The name of a shard's StatefulSet and of its disruption budget.
 pub fn shard(cluster: &str, shard: u32) -> String {
-    format!("{cluster}-{shard}")
+    format!("{cluster}-{}", shard_label(shard))
+}
+
+pub fn shard_label(shard: u32) -> String {
+    if shard == SENTINEL_SHARD { SENTINEL.to_owned() } else { shard.to_string() }
+}
+
+pub fn replicas_service(cluster: &str) -> String {
+    format!("{cluster}-replicas")
+}
+
+pub fn sentinel_service(cluster: &str) -> String {
+    shard(cluster, SENTINEL_SHARD)
 }
 
 /// The name of the volume in the pod, which starts the name of its claim.

@@ -2,10 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use crate::observe::SENTINEL_COUNT;
+use crate::{MemberId, NodeId};
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Goal {
     /// The cluster's name, which starts the names of its members.
     pub name: String,
+    /// There is one exactly in Sentinel mode, where members go by host names: their own names, in this domain.
+    pub sentinel_domain: Option<String>,
     pub shards: u32,
     pub replicas_per_shard: u32,
     /// Shards that are not listed weigh 1.
@@ -32,8 +37,17 @@ impl Goal {
         if shard < self.shards { self.weights.get(&shard).copied().unwrap_or(1) } else { 0 }
     }
 
+    /// In Sentinel mode, what the nodes and sentinels call a member.
+    pub fn host_name(&self, member: MemberId) -> Option<NodeId> {
+        Some(format!("{}.{}", member.name(&self.name), self.sentinel_domain.as_ref()?).as_str().into())
+    }
+
     /// How many members `shard` should have.
     pub fn size(&self, shard: u32) -> u32 {
-        if shard < self.shards { 1 + self.replicas_per_shard } else { 0 }
+        match shard {
+            MemberId::SENTINELS if self.sentinel_domain.is_some() => SENTINEL_COUNT,
+            _ if shard < self.shards => 1 + self.replicas_per_shard,
+            _ => 0,
+        }
     }
 }

@@ -46,15 +46,22 @@ pub struct MemberId {
 }
 
 impl MemberId {
+    /// To a platform, the sentinels are one more shard.
+    pub const SENTINELS: u32 = u32::MAX;
+
     /// The name of the member's pod.
     pub fn name(self, cluster: &str) -> String {
-        format!("{cluster}-{}-{}", self.shard, self.index)
+        match self.shard {
+            MemberId::SENTINELS => format!("{cluster}-sentinel-{}", self.index),
+            shard => format!("{cluster}-{shard}-{}", self.index),
+        }
     }
 
     /// The inverse of [`MemberId::name`].
     pub fn parse(name: &str, cluster: &str) -> Option<MemberId> {
         let (shard, index) = name.strip_prefix(cluster)?.strip_prefix('-')?.split_once('-')?;
-        Some(MemberId { shard: shard.parse().ok()?, index: index.parse().ok()? })
+        let shard = if shard == "sentinel" { MemberId::SENTINELS } else { shard.parse().ok()? };
+        Some(MemberId { shard, index: index.parse().ok()? })
     }
 }
 
@@ -91,6 +98,16 @@ pub struct Host {
     pub duty: Option<Duty>,
     /// Why it does not run, in the platform's words.
     pub trouble: Option<String>,
+}
+
+impl Host {
+    /// The report of an end may be older than a restart, and a primary that is back must not be taken over.
+    pub(crate) fn address_to_ask(&self) -> Result<SocketAddr, Error> {
+        let may_run = matches!(self.process, Process::Running | Process::Stopping | Process::Ended);
+        self.address
+            .filter(|_| may_run)
+            .ok_or_else(|| Error::new(self.trouble.as_deref().unwrap_or("it is not running")))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -180,7 +197,7 @@ impl Command {
 
     /// The part that is safe to show.
     pub(crate) fn name(&self) -> String {
-        let words = if matches!(self.0[0].as_slice(), b"CLUSTER" | b"CONFIG") { 2 } else { 1 };
+        let words = if matches!(self.0[0].as_slice(), b"CLUSTER" | b"CONFIG" | b"SENTINEL") { 2 } else { 1 };
         self.0.iter().take(words).map(|word| String::from_utf8_lossy(word)).collect::<Vec<_>>().join(" ")
     }
 }

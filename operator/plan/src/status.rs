@@ -7,6 +7,7 @@ use crate::goal::Goal;
 use crate::observe::{Link, Member, Observed};
 use crate::planner::Planner;
 use crate::platform::{Error, MemberId, Process};
+use crate::sentinel_status;
 use crate::step::Step;
 use crate::topology::{GOSSIP_PATIENCE, Topology};
 
@@ -72,14 +73,17 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
     let loss = judge.planner.unaccepted_loss();
     let lost = loss.as_ref().and_then(|loss| {
         let (slots, incident) = (abridge(&loss.slots), &loss.incident);
-        let advice = format!("to bring them back empty, set spec.recovery.acceptDataLoss to \"{incident}\"");
-        finding("DataLost", format!("no copy is left of slots {slots}; {advice}"))
+        let what = match seen.sentinels {
+            Some(_) => "the data; to start again empty".to_owned(),
+            None => format!("slots {slots}; to bring them back empty"),
+        };
+        finding("DataLost", format!("no copy is left of {what}, set spec.recovery.acceptDataLoss to \"{incident}\""))
     });
     let unavailable = lost.clone().or_else(|| judge.unserved());
     let outage = unavailable.clone().filter(|_| goal.formed);
     let working = steps.iter().find(|step| !step.is_routine()).and_then(|step| finding(step.reason, &step.message));
     let pending = working.or_else(|| judge.waiting(progress));
-    Assessment {
+    let mut assessment = Assessment {
         degraded: lost
             .or(outage)
             .or_else(|| judge.stray_keys())
@@ -94,7 +98,11 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
         slots_in_order: cluster.slots_are_in_order(),
         shards: cluster.shards().into_iter().map(|shard| judge.summary(shard)).collect(),
         progress,
+    };
+    if let Some(sentinels) = &seen.sentinels {
+        sentinel_status::assess(judge.planner, sentinels, &mut assessment);
     }
+    assessment
 }
 
 /// Why the data would not fit where the goal puts it.
@@ -128,6 +136,9 @@ impl Judge<'_> {
         let silent = || members.iter().filter(|member| member.node.is_err());
         let cause = silent().find(|member| member.host.trouble.is_some()).or(silent().next());
         let cause = cause.map(|member| format!("; {}", self.ailment(member))).unwrap_or_default();
+        if self.cluster.seen.sentinels.is_some() {
+            return finding("NoPrimary", format!("waiting for the sentinels to choose a primary{cause}"));
+        }
         let stuck = !self.cluster.has_majority() && self.cluster.nodes.iter().any(|&node| self.cluster.is_heir(node));
         let advice = if stuck { NO_MAJORITY } else { "" };
         finding("SlotsUnserved", format!("no primary serves slots {}{cause}{advice}", abridge(&unserved)))
@@ -254,7 +265,7 @@ impl Judge<'_> {
     }
 }
 
-fn finding(reason: &'static str, message: impl Into<String>) -> Option<Finding> {
+pub(crate) fn finding(reason: &'static str, message: impl Into<String>) -> Option<Finding> {
     Some(Finding { reason, message: message.into() })
 }
 

@@ -12,7 +12,7 @@ use kube::{Api, ResourceExt};
 use slotwise_access::User;
 use slotwise_api::{Mode, RedisCluster, names};
 use slotwise_operator::Outline;
-use slotwise_plan::{Change, Command, Driver, Error, Inventory, MemberId, Pass, Platform};
+use slotwise_plan::{Change, Command, Driver, Error, Inventory, MemberId, Pass, Platform, Sentinel};
 use slotwise_resp::Value;
 use tokio::sync::Semaphore;
 
@@ -70,13 +70,13 @@ impl Survey<'_> {
         worker.labels().get("topology.kubernetes.io/zone").cloned()
     }
 
-    pub fn sentinels(&self) -> impl Iterator<Item = &Pod> {
-        self.pods.iter().filter(|pod| is_sentinel(pod))
+    pub fn sentinels(&self) -> impl Iterator<Item = &Sentinel> {
+        self.pass.seen.sentinels.iter().flat_map(|sentinels| &sentinels.members)
     }
 }
 
 pub fn is_sentinel(pod: &Pod) -> bool {
-    pod.labels().get(names::SHARD_LABEL).is_some_and(|shard| shard == "sentinel")
+    pod.labels().get(names::SHARD_LABEL).is_some_and(|shard| shard == names::SENTINEL)
 }
 
 pub fn ip_of(pod: &Pod) -> Option<&str> {

@@ -8,8 +8,8 @@ use anyhow::{Context, bail, ensure};
 use kube::ResourceExt;
 use sha2::{Digest, Sha256};
 use slotwise_api::{
-    MAX_REPLICAS_PER_SHARD, MAX_SHARDS, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec, RedisClusterStatus,
-    StorageKind,
+    MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec, RedisClusterStatus,
+    StorageKind, names,
 };
 use slotwise_config::{Config, Directive, Mutability, Setting};
 use slotwise_plan::{Finding, Goal};
@@ -29,6 +29,8 @@ pub struct Blueprint {
     pub config_file: String,
     /// The lines of it that a running node cannot take.
     pub fixed_config: String,
+    /// The user's directives that hold for sentinels too.
+    pub sentinel_config: String,
     /// For `status.config`.
     pub config: BTreeMap<String, String>,
     /// For `status.resetting`.
@@ -74,9 +76,13 @@ impl Blueprint {
             Some((name.to_owned(), String::from_utf8_lossy(&value).into_owned()))
         };
 
+        let has_sentinels = spec.mode == Mode::Sentinel;
+        let (service, namespace) =
+            (names::headless_service(&resource.name_any()), resource.namespace().unwrap_or_default());
         let goal = Goal {
             name: resource.name_any(),
-            shards: spec.shards,
+            sentinel_domain: has_sentinels.then(|| format!("{service}.{namespace}.svc")),
+            shards: if has_sentinels { 1 } else { spec.shards },
             replicas_per_shard: spec.replicas_per_shard,
             weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
             moves_atomically: spec.migration.method == slotwise_api::MigrationMethod::Atomic,
@@ -99,6 +105,7 @@ impl Blueprint {
             sizing,
             config_file: settings.values().map(Setting::file_text).collect(),
             fixed_config: fixed.map(Setting::file_text).collect(),
+            sentinel_config: chosen.values().filter(is_for_sentinels).map(Setting::file_text).collect(),
             config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
             resetting: resetting.into_iter().map(str::to_owned).collect(),
             refusal,
@@ -111,6 +118,16 @@ fn is_live(directive: &Directive) -> bool {
     directive.mutability == Mutability::Live
 }
 
+fn is_for_sentinels(setting: &&Setting) -> bool {
+    let name = setting.directive().name;
+    name.starts_with("tls-") || ["loglevel", "log-format"].contains(&name)
+}
+
+/// The CRD refuses these too, but only as they are usually spelled.
+fn has_no_place_under_sentinels(name: &str) -> bool {
+    name.starts_with("cluster-") || name.starts_with("replica-announce") || name == "replica-priority"
+}
+
 /// Checks the user's directives as a node would.
 fn check(
     config: &BTreeMap<String, impl ToString>,
@@ -121,6 +138,8 @@ fn check(
     for (name, value) in config {
         if let Some(directive) = Directive::find(name) {
             ensure!(!OWNED_DIRECTIVES.contains(&directive.name), "the operator sets {}", directive.name);
+            let is_misplaced = spec.mode == Mode::Sentinel && has_no_place_under_sentinels(directive.name);
+            ensure!(!is_misplaced, "{} can't be set in Sentinel mode", directive.name);
             ensure!(!directive.sensitive, "{name} is a secret, and anyone who may read the resource would see it");
             check_directives(spec.tls.as_ref(), directive.name, &value.to_string())?;
         }
@@ -137,7 +156,7 @@ fn check(
 }
 
 fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings> {
-    let directives = [
+    let cluster = [
         ("cluster-enabled", "yes"),
         // A lost shard stays one lost shard.
         ("cluster-require-full-coverage", "no"),
@@ -145,6 +164,8 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("cluster-allow-replica-migration", "no"),
         // Old data is better than none.
         ("cluster-replica-validity-factor", "0"),
+    ];
+    let directives = [
         ("appendonly", if spec.storage.kind == StorageKind::Persistent { "yes" } else { "no" }),
         ("save", ""),
         ("repl-diskless-sync-delay", "0"),
@@ -156,7 +177,11 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
     let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
     // No certificate covers a pod's address.
     let by_name = spec.tls.as_ref().map(|_| ("cluster-preferred-endpoint-type", "hostname"));
-    directives.into_iter().chain(by_name).map(setting).collect()
+    let of_mode = match spec.mode {
+        Mode::Cluster => cluster.into_iter().chain(by_name).collect(),
+        Mode::Sentinel => vec![("sentinel-managed", "yes")],
+    };
+    directives.into_iter().chain(of_mode).map(setting).collect()
 }
 
 fn replica_output_limit(sizing: Sizing) -> String {
@@ -241,6 +266,17 @@ mod tests {
             assert!(running.refusal.unwrap().message.contains(cause), "{cause}");
             assert!(running.config_file.contains("timeout 7\n") && !running.goal.paused);
             assert!(blueprint(json!({"config": config}), json!({})).goal.paused);
+        }
+    }
+
+    #[test]
+    fn sentinels_share_the_rules_for_tls_and_logs_and_their_nodes_take_no_cluster_directive() {
+        let under_sentinels = |config| blueprint(json!({"mode": "Sentinel", "tls": {}, "config": config}), json!({}));
+        let shared = under_sentinels(json!({"tls-protocols": "TLSv1.3", "log-format": "json", "timeout": 7}));
+        assert_eq!(shared.sentinel_config, "log-format json\ntls-protocols TLSv1.3\n");
+        assert!(!shared.config_file.contains("cluster-") && shared.goal.shards == 1);
+        for name in ["Cluster-Node-Timeout", "SLAVE-PRIORITY", "Replica-Announce-Port"] {
+            assert!(under_sentinels(json!({name: 1})).refusal.unwrap().message.contains("in Sentinel mode"), "{name}");
         }
     }
 

@@ -34,12 +34,8 @@ pub(super) struct Secrets {
 }
 
 impl Secrets {
-    /// A sentinel's password stays, because sentinels keep it in files of their own.
-    fn after(old: &Secrets, spec: &RedisClusterSpec) -> anyhow::Result<Secrets> {
-        let password = |user| {
-            let kept = old.password(user).filter(|_| user == User::Sentinel).map(str::to_owned);
-            Ok((user.name().to_owned(), kept.map_or_else(random_token, Ok)?))
-        };
+    fn random(spec: &RedisClusterSpec) -> anyhow::Result<Secrets> {
+        let password = |user: User| Ok((user.name().to_owned(), random_token()?));
         Ok(Secrets {
             bus: random_token()?,
             passwords: internal_users(spec).map(password).collect::<anyhow::Result<_>>()?,
@@ -53,7 +49,7 @@ impl Secrets {
 
 impl Internal {
     pub fn new(spec: &RedisClusterSpec) -> anyhow::Result<Internal> {
-        let in_use = Secrets::after(&Secrets::default(), spec)?;
+        let in_use = Secrets::random(spec)?;
         Ok(Internal { in_use, other: None, retired: None, generation: spec.auth.internal_generation })
     }
 
@@ -70,7 +66,7 @@ impl Internal {
             Some(Other::Coming(new)) => self.other = Some(Other::Going(std::mem::replace(&mut self.in_use, new))),
             Some(Other::Going(old)) => self.retired = Some(old),
             None if self.other.is_none() && self.generation != spec.auth.internal_generation => {
-                self.other = Some(Other::Coming(Secrets::after(&self.in_use, spec)?));
+                self.other = Some(Other::Coming(Secrets::random(spec)?));
                 self.generation = spec.auth.internal_generation;
             }
             None => {}

@@ -13,8 +13,25 @@ use super::{Credentials, Entries};
 impl Credentials {
     /// The file that node.conf includes. `directory` has the [`Credentials::node_files`].
     pub fn config_file(&self, directory: &str) -> String {
+        self.file(directory, self.directives())
+    }
+
+    /// The same for a sentinel that watches the primary of this name. It is given none of the nodes' own secrets.
+    pub fn sentinel_file(&self, directory: &str, primary: &str) -> String {
+        let logins = self.login(User::Sentinel).into_iter().flat_map(|(user, password)| {
+            [
+                render_line("sentinel", ["auth-user", primary, user]),
+                render_line("sentinel", ["auth-pass", primary, password]),
+                render_line("sentinel", ["sentinel-user", user]),
+                render_line("sentinel", ["sentinel-pass", password]),
+            ]
+        });
+        logins.fold(self.file(directory, self.demand().into_iter().collect()), |file, line| file + &line + "\n")
+    }
+
+    fn file(&self, directory: &str, live: Vec<(&str, &str)>) -> String {
         let users = self.users().map(|words| render_line("user", words));
-        let live = self.directives().into_iter().filter(|(_, value)| !value.is_empty());
+        let live = live.into_iter().filter(|(_, value)| !value.is_empty());
         let mut directives: Vec<(&str, String)> = live.map(|(name, value)| (name, value.to_owned())).collect();
         if self.has_tls() {
             let files =
@@ -35,12 +52,25 @@ impl Credentials {
         &self.internal.in_use().bus
     }
 
-    /// They can be sent any number of times, and close no connection of a user that stays.
-    pub(super) fn commands(&self) -> Vec<Command> {
+    /// They can be sent any number of times, and close no connection of a user that stays. `watched` is for a
+    /// sentinel: the name of its primary.
+    pub(super) fn commands(&self, watched: Option<&str>) -> Vec<Command> {
         let users = self.users().map(|words| words.into_iter().fold(Command::new("ACL SETUSER"), Command::arg));
         let dropped = self.accounts.dropped().map(|name| Command::new("ACL DELUSER").arg(name));
-        let set = |set: Command, (name, value)| set.arg(name).arg(value);
-        users.chain(dropped).chain([self.directives().into_iter().fold(Command::new("CONFIG SET"), set)]).collect()
+        let set = |set: Command, (name, value): (&str, &str)| set.arg(name).arg(value);
+        let (user, password) = self.login(User::Sentinel).unwrap_or_default();
+        let settings = match watched {
+            None => vec![self.directives().into_iter().fold(Command::new("CONFIG SET"), set)],
+            Some(primary) => {
+                let towards_nodes = [("auth-user", user), ("auth-pass", password)].into_iter();
+                let own = [("sentinel-user", user), ("sentinel-pass", password)].into_iter().chain(self.demand());
+                vec![
+                    towards_nodes.fold(Command::new("SENTINEL SET").arg(primary), set),
+                    own.fold(Command::new("SENTINEL CONFIG SET"), set),
+                ]
+            }
+        };
+        users.chain(dropped).chain(settings).collect()
     }
 
     /// Each user's name and rules. Of passwords, nodes get only the hashes.
@@ -67,7 +97,11 @@ impl Credentials {
             ("cluster-secret", self.cluster_secret()),
             ("cluster-secret-accept", self.internal.accepted().nth(1).map_or("", |other| &other.bus)),
         ];
-        directives.extend(self.certificates.as_ref().map(|certificates| ("tls-auth-clients", certificates.demand())));
+        directives.extend(self.demand());
         directives
+    }
+
+    fn demand(&self) -> Option<(&'static str, &str)> {
+        self.certificates.as_ref().map(|certificates| ("tls-auth-clients", certificates.demand()))
     }
 }

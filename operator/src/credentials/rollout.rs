@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use slotwise_api::RedisClusterSpec;
-use slotwise_plan::{Command, Error, Finding, Member, Process};
+use slotwise_plan::{Command, Error, Finding, Host, MemberId, Observed, Process};
 use slotwise_resp::Value;
 
 use super::Credentials;
@@ -27,13 +27,18 @@ pub struct Target {
     pub name: String,
     /// `None` if it did not answer just now.
     pub address: Option<SocketAddr>,
+    /// For a sentinel, the name of its primary.
+    watched: Option<String>,
 }
 
 impl Target {
-    pub fn all(members: &[Member], cluster: &str) -> Vec<Target> {
-        let running = members.iter().filter(|it| it.node.is_ok() || it.host.process == Process::Running);
-        let target =
-            |it: &Member| Target { name: it.id.name(cluster), address: it.host.address.filter(|_| it.node.is_ok()) };
+    pub fn all(seen: &Observed, cluster: &str) -> Vec<Target> {
+        let running = seen.processes().filter(|&(_, host, answers)| answers || host.process == Process::Running);
+        let target = |(id, host, answers): (MemberId, &Host, bool)| Target {
+            name: id.name(cluster),
+            address: host.address.filter(|_| answers),
+            watched: (id.shard == MemberId::SENTINELS).then(|| cluster.to_owned()),
+        };
         running.map(target).collect()
     }
 }
@@ -110,7 +115,8 @@ impl Rollout {
         let run_id = info.lines().find_map(|line| line.strip_prefix("run_id:"));
         let current = (run_id.ok_or_else(|| Error::new("it gives no run_id"))?.to_owned(), digest.to_owned());
         if self.told.get(&target.name) != Some(&current) {
-            return match refusal(links.send(address, &credentials.commands(), TIMEOUT).await?) {
+            return match refusal(links.send(address, &credentials.commands(target.watched.as_deref()), TIMEOUT).await?)
+            {
                 // Its words might quote a rule, and with it the hash of a password.
                 Some(words) => {
                     Err(Error(format!("it refuses them: {}", words.split(['\'', '"']).next().unwrap_or(""))))

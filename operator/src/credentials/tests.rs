@@ -87,6 +87,25 @@ fn assert_compatible(states: &[Credentials], now: i64) {
 }
 
 #[test]
+fn sentinels_get_a_new_password_in_stages_and_none_of_the_nodes_secrets() {
+    let mut world = World::new(json!({"mode": "Sentinel"}));
+    let mut credentials = world.birth();
+    world.spec.auth.internal_generation += 1;
+    let states = world.settle(&mut credentials);
+    let password = |state: &Credentials| state.password_of(User::Sentinel).unwrap().to_owned();
+    for pair in states.windows(2) {
+        assert!(accepts(&pair[0], "slotwise-sentinel", &password(&pair[1])));
+        assert!(accepts(&pair[1], "slotwise-sentinel", &password(&pair[0])));
+    }
+    assert!(!accepts(&credentials, "slotwise-sentinel", &password(&states[0])));
+
+    let file = credentials.sentinel_file("", "demo");
+    assert!(file.contains(&format!("sentinel auth-pass demo {}\n", password(&credentials))));
+    let others = [User::Default, User::Operator, User::Replication].map(|user| credentials.password_of(user).unwrap());
+    assert!(!others.into_iter().chain([credentials.cluster_secret()]).any(|secret| file.contains(secret)));
+}
+
+#[test]
 fn old_password_works_for_its_lifetime_from_when_all_nodes_have_the_new_one() {
     let mut world = World::new(json!({"auth": {"passwordSecret": {"name": "own"}, "oldPasswordLifetime": "1h30m"}}));
     world.put("own", &[("password", "first")]);

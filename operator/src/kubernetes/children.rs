@@ -57,8 +57,15 @@ impl Children<'_> {
             self.ensure(&cache.secrets, objects.auth_secret(credentials)).await,
             self.ensure(&cache.secrets, objects.access_secret(credentials)).await,
             self.ensure(&cache.services, objects.headless_service()).await,
-            self.ensure(&cache.services, objects.client_service()).await,
         ];
+        let services = if objects.has_sentinels() {
+            objects.sentinel_mode_services().into()
+        } else {
+            vec![objects.client_service()]
+        };
+        for service in services {
+            outcomes.push(self.ensure(&cache.services, service).await);
+        }
         let sets = cache::children_of(&cache.stateful_sets, objects.resource);
         let shards: Vec<u32> = sets.iter().filter_map(|set| shard_of(&**set)).collect();
         for &shard in &shards {

@@ -9,11 +9,12 @@ use k8s_openapi::apimachinery::pkg::api::resource;
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams};
 use serde_json::json;
-use slotwise_api::Quantity;
+use slotwise_api::{Quantity, names};
 use slotwise_plan::Finding;
 
 use super::cache;
 use super::children::{Children, unless_gone};
+use super::inventory::shard_of;
 
 /// A class that cannot expand volumes rarely learns to.
 const RETRY: Duration = Duration::from_secs(60);
@@ -33,6 +34,7 @@ impl Expansion {
         for claim in cache::children_of(&children.context.cache.claims, children.objects.resource) {
             let name = claim.name_any();
             match growth(&claim, bytes) {
+                _ if shard_of(&*claim) == Some(names::SENTINEL_SHARD) => {}
                 Growth::Done => {}
                 Growth::Failed(why) => bail!("cannot expand {name} to {size}: {why}"),
                 Growth::Awaited(whom) => _ = awaited.get_or_insert(format!("expanding {name} to {size}: {whom}")),

@@ -120,7 +120,7 @@ impl Controller {
             .or_else(|| self.keeper.progress(&resource.spec))
             .or_else(|| External::of(children, &credentials)?.awaited());
         self.metrics.looked(&blueprint.goal, &pass, looking.elapsed());
-        links.keep_only(pass.seen.members.iter().filter_map(|member| member.host.address));
+        links.keep_only(pass.seen.processes().filter_map(|(_, host, _)| host.address));
 
         // The intent is on record before anything is done.
         let restore = self.jobs.judge(children, &self.status, &mut pass).await;
@@ -141,7 +141,7 @@ impl Controller {
         }
 
         let (failures, pause) = self.driver.act(&platform, &pass).await;
-        self.keeper.roll_out(children, &links, &pass.seen.members).await;
+        self.keeper.roll_out(children, &links, &pass.seen).await;
         self.metrics.acted(&failures);
         let failures: Vec<Finding> = failures.iter().map(report::failure).collect();
         for failure in failures.iter().filter(|failure| self.news.is_new(&failure.message)) {

@@ -20,7 +20,8 @@ const SCHEDULING_PATIENCE: SignedDuration = SignedDuration::from_secs(10);
 const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
 
 pub fn shard_of(object: &impl Object) -> Option<u32> {
-    object.labels().get(names::SHARD_LABEL)?.parse().ok()
+    let label = object.labels().get(names::SHARD_LABEL)?;
+    if label == names::SENTINEL { Some(names::SENTINEL_SHARD) } else { label.parse().ok() }
 }
 
 pub fn member_of_claim(claim: &PersistentVolumeClaim, cluster: &str) -> Option<MemberId> {
@@ -47,7 +48,7 @@ pub async fn inventory(children: Children<'_>) -> Inventory {
         let Some(member) = MemberId::parse(&pod.name_any(), &objects.name) else { continue };
         let claim = cache::get(&cache.claims, &objects.namespace, &names::claim(&pod.name_any()));
         let worker = worker_name(&pod).and_then(|name| cache.workers.get(&ObjectRef::new(name)));
-        let mut host = host(&pod, claim.as_deref(), worker.as_deref(), &objects.revision);
+        let mut host = host(&pod, claim.as_deref(), worker.as_deref(), objects.revisions.of(member.shard));
         if let Some(claim) =
             claim.filter(|claim| claim.metadata.deletion_timestamp.is_none() && unschedulable(&pod).is_some())
         {
@@ -75,11 +76,12 @@ pub fn host(pod: &Pod, claim: Option<&PersistentVolumeClaim>, worker: Option<&No
         (annotation(names::PROMOTE_ANNOTATION) == Some("true")).then_some(Request::Promote)
     };
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let port = if shard_of(pod) == Some(names::SENTINEL_SHARD) { names::SENTINEL_PORT } else { names::CLIENT_PORT };
     Host {
         incarnation: pod.uid().unwrap_or_default(),
         process: process(pod, worker),
         // The addresses of a worker that is gone may be another's by now.
-        address: ip.filter(|_| !has_lost_worker(pod, worker)).map(|ip| SocketAddr::new(ip, names::CLIENT_PORT)),
+        address: ip.filter(|_| !has_lost_worker(pod, worker)).map(|ip| SocketAddr::new(ip, port)),
         worker: worker_name(pod).map(str::to_owned),
         outdated: !leaving && annotation(names::REVISION_ANNOTATION) != Some(revision),
         request,

@@ -14,7 +14,7 @@ use kube::{Api, ResourceExt};
 use serde_json::json;
 use slotwise_access::User;
 use slotwise_api::{RedisClusterSpec, names};
-use slotwise_plan::{Finding, Member};
+use slotwise_plan::{Finding, Observed};
 use tokio::task::JoinSet;
 use tracing::debug;
 
@@ -80,10 +80,10 @@ impl Keeper {
     }
 
     /// Brings the running nodes up to date. It comes after a pass's repairs, which are more urgent.
-    pub async fn roll_out(&mut self, children: Children<'_>, links: &Links, members: &[Member]) {
+    pub async fn roll_out(&mut self, children: Children<'_>, links: &Links, seen: &Observed) {
         let objects = children.objects;
         let Some(credentials) = self.saved.as_mut().filter(|_| !objects.blueprint.goal.paused) else { return };
-        let targets = Target::all(members, &objects.name);
+        let targets = Target::all(seen, &objects.name);
         let behind = self.rollout.pursue(credentials, &objects.resource.spec, links, &targets).await;
 
         // A kubelet refreshes a pod's volumes once a minute, or when the pod changes.

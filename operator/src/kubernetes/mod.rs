@@ -19,6 +19,7 @@ mod outline;
 mod platform;
 mod pod;
 mod secrets;
+mod sentinels;
 mod sidecars;
 
 use std::collections::HashMap;

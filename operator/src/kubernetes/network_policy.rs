@@ -12,7 +12,8 @@ pub fn policy(objects: &Objects, rules: &NetworkRules, operator_namespace: &str)
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": operator_namespace}},
         "podSelector": {"matchLabels": {"app.kubernetes.io/name": names::MANAGER}},
     });
-    let client_ports = [names::CLIENT_PORT];
+    let under_sentinels = [names::PRIMARY_PORT, names::SENTINEL_PORT].into_iter().filter(|_| objects.has_sentinels());
+    let client_ports: Vec<u16> = [names::CLIENT_PORT].into_iter().chain(under_sentinels).collect();
     let sidecar_ports = spec.pod_template.spec.sidecars.iter().flat_map(|sidecar| &sidecar.ports);
     let watched_ports: Vec<u16> = sidecar_ports.map(|port| port.container_port).chain([names::HTTP_PORT]).collect();
 

@@ -6,8 +6,8 @@ use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 use slotwise_api::{RedisCluster, Retention, StorageKind, names};
 
-use super::Options;
 use super::pod::{self, CONFIG_KEY};
+use super::{Options, sentinels};
 use crate::blueprint::{Blueprint, digest};
 
 pub struct Objects<'a> {
@@ -18,35 +18,49 @@ pub struct Objects<'a> {
     pub image: &'a str,
     pub pull_policy: &'a str,
     pub platform_user_ids: bool,
-    /// Pods that carry another one are restarted.
-    pub revision: String,
+    pub revisions: Revisions,
+}
+
+/// Pods that carry another one are restarted.
+pub struct Revisions {
+    nodes: String,
+    sentinels: String,
+}
+
+impl Revisions {
+    /// Only what the user chose goes in, so a new release of the operator restarts nobody.
+    pub fn new(RedisCluster { spec, .. }: &RedisCluster, blueprint: &Blueprint, image: &str) -> Revisions {
+        let nodes = json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]);
+        let sentinels = json!([image, spec.placement, spec.pod_template, blueprint.sentinel_config]);
+        Revisions { nodes: digest(nodes.to_string()), sentinels: digest(sentinels.to_string()) }
+    }
+
+    pub fn of(&self, shard: u32) -> &str {
+        if shard == names::SENTINEL_SHARD { &self.sentinels } else { &self.nodes }
+    }
 }
 
 impl<'a> Objects<'a> {
     pub fn new(resource: &'a RedisCluster, blueprint: &'a Blueprint, image: &'a str, options: &'a Options) -> Self {
         let (name, namespace) = (resource.name_any(), resource.namespace().unwrap_or_default());
         let (pull_policy, platform_user_ids) = (&options.image_pull_policy, options.platform_user_ids);
-        let revision = Self::revision(resource, blueprint, image);
-        Objects { resource, blueprint, name, namespace, image, pull_policy, platform_user_ids, revision }
-    }
-
-    /// Only what the user chose goes in, so a new release of the operator restarts nobody.
-    pub fn revision(RedisCluster { spec, .. }: &RedisCluster, blueprint: &Blueprint, image: &str) -> String {
-        digest(json!([image, spec.resources, spec.placement, spec.pod_template, blueprint.fixed_config]).to_string())
+        let revisions = Revisions::new(resource, blueprint, image);
+        Objects { resource, blueprint, name, namespace, image, pull_policy, platform_user_ids, revisions }
     }
 
     pub fn selector(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {
-        let shard = shard.map(|shard| (names::SHARD_LABEL, shard.to_string()));
+        let shard = shard.map(|shard| (names::SHARD_LABEL, names::shard_label(shard)));
         [(names::CLUSTER_LABEL, self.name.clone())].into_iter().chain(shard).collect()
     }
 
     /// The resource's own labels are not passed on: tools that track by label would take the children for theirs.
     pub fn labels(&self, shard: Option<u32>) -> BTreeMap<&'static str, String> {
+        let component = if shard == Some(names::SENTINEL_SHARD) { names::SENTINEL } else { "node" };
         let mut labels = self.selector(shard);
         labels.extend([
             ("app.kubernetes.io/name", "slotwise".to_owned()),
             ("app.kubernetes.io/instance", self.name.clone()),
-            ("app.kubernetes.io/component", "node".to_owned()),
+            ("app.kubernetes.io/component", component.to_owned()),
             (names::MANAGED_BY_LABEL, names::MANAGER.to_owned()),
         ]);
         labels
@@ -84,9 +98,13 @@ impl<'a> Objects<'a> {
     }
 
     pub fn config_map(&self) -> Value {
+        let around = pod::config_lines(&self.resource.spec, names::CLIENT_PORT);
         json!({
             "metadata": self.metadata(names::node_config(&self.name), None),
-            "data": {CONFIG_KEY: format!("{}{}", self.blueprint.config_file, pod::config_lines(&self.resource.spec))},
+            "data": {
+                CONFIG_KEY: format!("{}{around}", self.blueprint.config_file),
+                sentinels::CONFIG_KEY: self.sentinel_config(),
+            },
         })
     }
 
@@ -124,12 +142,14 @@ impl<'a> Objects<'a> {
                 "argocd.argoproj.io/compare-options": "IgnoreExtraneous",
                 "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
             });
+            let size =
+                if shard == names::SENTINEL_SHARD { sentinels::CLAIM_SIZE.into() } else { storage.size.to_string() };
             set["spec"]["volumeClaimTemplates"] = json!([{
                 "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard)), "annotations": not_argos},
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": storage.storage_class_name,
-                    "resources": {"requests": {"storage": storage.size.to_string()}},
+                    "resources": {"requests": {"storage": size}},
                 },
             }]);
         }
@@ -137,6 +157,6 @@ impl<'a> Objects<'a> {
     }
 }
 
-fn service_port(name: &str, port: u16, protocol: &str) -> Value {
+pub fn service_port(name: &str, port: u16, protocol: &str) -> Value {
     json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": protocol})
 }

@@ -6,7 +6,7 @@ use slotwise_api::RedisCluster;
 use slotwise_plan::{Finding, Goal, Host, Inventory, MemberId};
 
 use super::inventory::host;
-use super::objects::Objects;
+use super::objects::Revisions;
 use crate::blueprint::Blueprint;
 
 pub struct Outline {
@@ -22,14 +22,14 @@ impl Outline {
         let status = resource.status.clone().unwrap_or_default();
         let blueprint = Blueprint::new(resource, &status)?;
         let image = resource.spec.image.clone().or(status.default_image).unwrap_or_default();
-        let (name, revision) = (resource.name_any(), Objects::revision(resource, &blueprint, &image));
+        let (name, revisions) = (resource.name_any(), Revisions::new(resource, &blueprint, &image));
 
         let mut inventory = Inventory::default();
         for (member, pod) in pods.iter().filter_map(|pod| Some((MemberId::parse(&pod.name_any(), &name)?, pod))) {
-            inventory.hosts.insert(member, host(pod, None, Some(&Node::default()), &revision));
+            inventory.hosts.insert(member, host(pod, None, Some(&Node::default()), revisions.of(member.shard)));
             *inventory.sizes.entry(member.shard).or_default() += 1;
         }
-        for shard in 0..blueprint.goal.shards {
+        for shard in (0..blueprint.goal.shards).chain([MemberId::SENTINELS]) {
             let wanted = (0..blueprint.goal.size(shard)).map(|index| MemberId { shard, index });
             wanted.for_each(|member| _ = inventory.hosts.entry(member).or_insert_with(Host::default));
         }

@@ -82,7 +82,8 @@ impl Kubernetes<'_> {
 
     async fn delete_claims(&self, shard: u32, from_index: u32) -> anyhow::Result<()> {
         let cluster = &self.children.objects.name;
-        let selector = format!("{}={cluster},{}={shard}", names::CLUSTER_LABEL, names::SHARD_LABEL);
+        let selector =
+            format!("{}={cluster},{}={}", names::CLUSTER_LABEL, names::SHARD_LABEL, names::shard_label(shard));
         let claims = self.children.api::<PersistentVolumeClaim>().list(&ListParams::default().labels(&selector)).await;
         for claim in claims.map_err(explain)? {
             let surplus = member_of_claim(&claim, cluster).is_some_and(|member| member.index >= from_index);
@@ -103,7 +104,7 @@ impl Kubernetes<'_> {
         let revision = template.and_then(|annotations| annotations.get(names::REVISION_ANNOTATION));
         let noticed = set.status.as_ref().and_then(|status| status.observed_generation) == set.metadata.generation;
         ensure!(
-            noticed && revision == Some(&self.children.objects.revision),
+            noticed && revision.is_some_and(|it| it == self.children.objects.revisions.of(member.shard)),
             "its StatefulSet has yet to take the change"
         );
 

@@ -5,7 +5,7 @@ use slotwise_access::{CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY};
 use slotwise_api::{Quantity, RedisClusterSpec, Resources, Spread, StorageKind, names};
 
 use super::objects::Objects;
-use super::{external, sidecars};
+use super::{external, sentinels, sidecars};
 
 pub const CONFIG_KEY: &str = "node.conf";
 pub const SECRETS_KEY: &str = "secrets.conf";
@@ -18,10 +18,44 @@ const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
 const WORKER_KEY: &str = "kubernetes.io/hostname";
 const ZONE_KEY: &str = "topology.kubernetes.io/zone";
 
-/// What node.conf says about the pod around it.
-pub fn config_lines(spec: &RedisClusterSpec) -> String {
+/// What differs between a cluster's node, a node under sentinels, and a sentinel.
+pub struct Program {
+    pub args: Vec<String>,
+    /// By name. The first is for clients.
+    pub ports: Vec<(&'static str, u16)>,
+    pub resources: Value,
+    /// The key of the nodes' Secret that it reads as its [`SECRETS_KEY`].
+    pub secrets_key: &'static str,
+}
+
+impl Program {
+    pub fn node(objects: &Objects, arguments: &[&str], second_port: (&'static str, u16)) -> Program {
+        // `maxmemory` is here and not in the ConfigMap, so that it always goes with this pod's own limit.
+        let (file, memory) = (format!("{CONFIG_DIR}/{CONFIG_KEY}"), objects.blueprint.sizing.max_memory_bytes);
+        let args = [file, "--maxmemory".into(), memory.to_string()].into_iter();
+        Program {
+            args: args.chain(arguments.iter().map(|&word| word.to_owned())).collect(),
+            ports: vec![("redis", names::CLIENT_PORT), second_port],
+            resources: resources(&objects.resource.spec.resources),
+            secrets_key: SECRETS_KEY,
+        }
+    }
+
+    fn cluster_node(objects: &Objects) -> Program {
+        let hostname = format!("$(POD_NAME).{}.{}.svc", names::headless_service(&objects.name), objects.namespace);
+        let arguments = [
+            ["--include", &format!("{CONFIG_DIR}/{}", external::OWN_FILE)],
+            ["--cluster-announce-ip", "$(POD_IP)"],
+            ["--cluster-announce-hostname", &hostname],
+        ];
+        Program::node(objects, arguments.as_flattened(), ("bus", names::BUS_PORT))
+    }
+}
+
+/// What a config file says about the pod around it.
+pub fn config_lines(spec: &RedisClusterSpec, port: u16) -> String {
     let kind = if spec.tls.is_some() { "port 0\ntls-port" } else { "port" };
-    let (port, http_port) = (names::CLIENT_PORT, names::HTTP_PORT);
+    let http_port = names::HTTP_PORT;
     format!(
         "{kind} {port}\nhttp-port {http_port}\nprotected-mode no\ndir {DATA_DIR}\ninclude {CONFIG_DIR}/{SECRETS_KEY}\n"
     )
@@ -35,11 +69,13 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     labels.insert(names::SERVING_LABEL.to_owned(), "true".to_owned());
     let mut annotations = additions.metadata.annotations.clone();
     annotations.entry(DEFAULT_CONTAINER.to_owned()).or_insert_with(|| names::CONTAINER.to_owned());
-    annotations.insert(names::REVISION_ANNOTATION.to_owned(), objects.revision.clone());
+    annotations.insert(names::REVISION_ANNOTATION.to_owned(), objects.revisions.of(shard).to_owned());
 
+    let program = sentinels::program(objects, shard).unwrap_or_else(|| Program::cluster_node(objects));
     let config = names::node_config(&objects.name);
     let certificates = spec.tls.iter().flat_map(|_| [CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY]);
-    let secrets: Vec<_> = certificates.chain([SECRETS_KEY]).map(|key| json!({"key": key, "path": key})).collect();
+    let secrets = certificates.map(|key| (key, key)).chain([(program.secrets_key, SECRETS_KEY)]);
+    let secrets: Vec<_> = secrets.map(|(key, path)| json!({"key": key, "path": path})).collect();
     let mut volumes = vec![json!({
         "name": "config",
         "projected": {
@@ -70,7 +106,7 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     json!({
         "metadata": {"labels": labels, "annotations": annotations},
         "spec": {
-            "containers": [container(objects)],
+            "containers": [container(objects, program)],
             "initContainers": additions.spec.sidecars.iter().map(sidecars::container).collect::<Value>(),
             "volumes": volumes,
             "automountServiceAccountToken": false,
@@ -90,10 +126,9 @@ pub fn template(objects: &Objects, shard: u32) -> Value {
     })
 }
 
-fn container(objects: &Objects) -> Value {
-    let hostname = format!("$(POD_NAME).{}.{}.svc", names::headless_service(&objects.name), objects.namespace);
+fn container(objects: &Objects, program: Program) -> Value {
     let from_field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
-    let port = |name, number| json!({"name": name, "containerPort": number, "protocol": "TCP"});
+    let port = |(name, number)| json!({"name": name, "containerPort": number, "protocol": "TCP"});
     let probe = |path, period, failures| {
         json!({
             "httpGet": {"path": path, "port": "http"},
@@ -108,17 +143,10 @@ fn container(objects: &Objects) -> Value {
         "image": objects.image,
         "imagePullPolicy": objects.pull_policy,
         "command": ["/usr/local/bin/slotwise-node"],
-        // `maxmemory` is here and not in the ConfigMap, so that it always goes with this pod's own limit.
-        "args": [
-            format!("{CONFIG_DIR}/{CONFIG_KEY}"),
-            "--include", format!("{CONFIG_DIR}/{}", external::OWN_FILE),
-            "--maxmemory", objects.blueprint.sizing.max_memory_bytes.to_string(),
-            "--cluster-announce-ip", "$(POD_IP)",
-            "--cluster-announce-hostname", hostname,
-        ],
+        "args": program.args,
         "env": [from_field("POD_IP", "status.podIP"), from_field("POD_NAME", "metadata.name")],
-        "ports": [port("redis", names::CLIENT_PORT), port("bus", names::BUS_PORT), port("http", names::HTTP_PORT)],
-        "resources": resources(&objects.resource.spec.resources),
+        "ports": program.ports.into_iter().chain([("http", names::HTTP_PORT)]).map(port).collect::<Value>(),
+        "resources": program.resources,
         "readinessProbe": probe("/readyz", 2, 2),
         "livenessProbe": probe("/livez", 10, 6),
         "terminationMessagePolicy": "FallbackToLogsOnError",

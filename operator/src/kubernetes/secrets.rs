@@ -10,6 +10,7 @@ use slotwise_api::names;
 
 use super::objects::Objects;
 use super::pod::{CONFIG_DIR, SECRETS_KEY};
+use super::sentinels;
 use crate::credentials::{Credentials, Entries, Names};
 
 /// The original, from which all else in the three is made. No pod mounts it.
@@ -24,6 +25,12 @@ impl Objects<'_> {
         let (host, pods) = (format!("{name}.{namespace}.svc"), format!("*.{nodes}.{namespace}.svc"));
         let mut others = vec![name.clone(), format!("{name}.{namespace}"), "localhost".into(), "127.0.0.1".into()];
         others.extend([&host, &pods].map(|name| format!("{name}.cluster.local")));
+        if self.has_sentinels() {
+            for service in [names::replicas_service(name), names::sentinel_service(name)] {
+                let qualified = ["", ".svc", ".svc.cluster.local"].map(|rest| format!("{service}.{namespace}{rest}"));
+                others.extend(qualified.into_iter().chain([service]));
+            }
+        }
         Names { host, pods, others, ..Names::default() }
     }
 
@@ -35,7 +42,10 @@ impl Objects<'_> {
             (CLUSTER_SECRET_KEY, credentials.cluster_secret().to_owned()),
         ];
         let password = credentials.password().map(|password| (User::Default.password_key(), password.to_owned()));
-        Ok(self.secret(names::node_config(&self.name), credentials.node_files(), texts.into_iter().chain(password)))
+        let of_sentinels =
+            self.has_sentinels().then(|| (sentinels::SECRETS_KEY, credentials.sentinel_file(CONFIG_DIR, &self.name)));
+        let texts = texts.into_iter().chain(password).chain(of_sentinels);
+        Ok(self.secret(names::node_config(&self.name), credentials.node_files(), texts))
     }
 
     /// For applications.

@@ -101,6 +101,7 @@ impl LocalOperator {
         let refusal = self.follow_manifest().err();
         let refusal = refusal.map(|error| Finding { reason: "InvalidManifest", message: format!("{error:#}") });
         let blueprint = Blueprint::new(&self.resource, &self.status)?;
+        anyhow::ensure!(blueprint.goal.sentinel_domain.is_none(), "spec.mode Sentinel needs Kubernetes");
         self.processes.supervise(&blueprint, self.resource.spec.image.as_deref())?;
         let pass = self.driver.look(&self.processes, &blueprint.goal).await?;
 

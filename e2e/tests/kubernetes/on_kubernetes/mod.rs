@@ -11,6 +11,7 @@ mod rights;
 mod rolling;
 mod scaling;
 mod security;
+mod sentinel;
 mod soak;
 
 use std::ops::Deref;

@@ -87,12 +87,33 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "rule": "!has(self.externalAccess) || self.mode == 'Cluster'",
     "fieldPath": ".externalAccess",
     "message": "is only for mode Cluster",
+}, {
+    // The default can't be told from a 3 that was written.
+    "rule": "self.mode != 'Sentinel' || self.shards in [1, 3]",
+    "fieldPath": ".shards",
+    "message": "Sentinel mode has one shard: set 1, or leave it out",
+}, {
+    "rule": "self.mode != 'Sentinel' || self.shards in [1, oldSelf.shards]",
+    "fieldPath": ".shards",
+    "message": "Sentinel mode has one shard: scale replicasPerShard or resources instead",
+}, {
+    "rule": "self.mode != 'Sentinel' || self.rebalance.by == 'Slots' && !has(self.rebalance.weights)",
+    "fieldPath": ".rebalance",
+    "message": "Sentinel mode has no slots to divide",
+}, {
+    "rule": "self.mode != 'Sentinel' || self.migration.method == 'Keys' && !self.migration.paused && !has(self.migration.maxBytesPerSecond)",
+    "fieldPath": ".migration",
+    "message": "Sentinel mode has no slots to move",
+}, {
+    "rule": "self.mode != 'Sentinel' || self.config.all(name, !name.startsWith('cluster-') && !name.startsWith('replica-announce') && !name.startsWith('slave-announce') && !(name in ['replica-priority', 'slave-priority']))",
+    "fieldPath": ".config",
+    "message": "in Sentinel mode cluster-* has no meaning, and the operator sets replica-announce* and replica-priority",
 }]))]
 pub struct RedisClusterSpec {
-    /// How clients find their data.
+    /// Cluster: keys are spread over shards. Sentinel: one primary has them all, and three sentinels fail it over.
     #[schemars(extend("x-kubernetes-validations" = [{"rule": "self == oldSelf", "message": "mode cannot be changed"}]))]
     pub mode: Mode,
-    /// The number of shards. `kubectl scale` and autoscalers change this field.
+    /// The number of shards. `kubectl scale` and autoscalers change this field. In Sentinel mode there is one shard.
     #[schemars(range(min = 1, max = MAX_SHARDS))]
     pub shards: u32,
     /// The number of replicas beside each shard's primary.
@@ -186,6 +207,7 @@ impl Default for RedisClusterSpec {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Mode {
     Cluster,
+    Sentinel,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -2,6 +2,7 @@
 
 mod atomic;
 mod mover;
+mod sentinels;
 
 use std::time::Duration;
 
@@ -19,6 +20,11 @@ pub(crate) async fn act(platform: &impl Platform, cluster: &Topology<'_>, action
     let tell = async |member: MemberId, commands: Vec<Command>| {
         call(platform, node(member)?.address, &commands, TIMEOUT).await.map(drop)
     };
+    if let Some((to, command)) =
+        cluster.seen.sentinels.as_ref().and_then(|it| sentinels::translate(cluster, it, action))
+    {
+        return call(platform, to, &[command], TIMEOUT).await.map(drop);
+    }
     match action {
         Action::Platform(change) => platform.change(change).await,
         Action::Assign { member, slots, epoch } => tell(*member, assign(node(*member)?, slots, *epoch)).await,

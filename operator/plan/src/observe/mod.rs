@@ -1,5 +1,6 @@
 //! Reads the platform, and every node's own view, into one plain value.
 
+mod sentinels;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -11,6 +12,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use slotwise_resp::{SlotSet, Value};
 
+pub(crate) use sentinels::recognise_primary;
+pub use sentinels::{Opinion, SENTINEL_COUNT, SENTINEL_QUORUM, Sentinel, Sentinels};
 pub use view::{NodeId, Peer, Role, View};
 
 use crate::goal::Goal;
@@ -26,6 +29,8 @@ pub struct Observed {
     pub sizes: BTreeMap<u32, u32>,
     /// In the order of their ids.
     pub members: Vec<Member>,
+    /// There are some exactly in Sentinel mode.
+    pub sentinels: Option<Sentinels>,
     /// For how long, at least, every slot has had the owner that it has now.
     pub steady_for: Duration,
     /// For how long, at least, these members have neither led nor been in sync.
@@ -34,6 +39,15 @@ pub struct Observed {
     pub resting: bool,
     /// The shard that has no memory left for the rest of a half-moved slot.
     pub full_shard: Option<u32>,
+}
+
+impl Observed {
+    /// Every member and then every sentinel, with whether it answers.
+    pub fn processes(&self) -> impl Iterator<Item = (MemberId, &Host, bool)> {
+        let sentinels = self.sentinels.iter().flat_map(|sentinels| &sentinels.members);
+        let members = self.members.iter().map(|member| (member.id, &member.host, member.node.is_ok()));
+        members.chain(sentinels.map(|sentinel| (sentinel.id, &sentinel.host, sentinel.opinion.is_ok())))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,6 +61,8 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeState {
     pub view: View,
+    /// Tells this run of its process from every other.
+    pub run_id: String,
     /// It does not answer `CLUSTERDOWN`.
     pub cluster_up: bool,
     /// A replica's link to its primary.
@@ -76,18 +92,21 @@ pub enum Link {
 }
 
 pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Observed, Error> {
-    let inventory = platform.inventory().await?;
+    let mut inventory = platform.inventory().await?;
+    let sentinels = Sentinels::take_from(&mut inventory);
     let members = inventory.hosts.into_iter().map(async |(id, host)| {
-        let node = match (host.process, host.address) {
-            // The report of an end may be older than a restart, and a primary that is back must not be taken over.
-            (Process::Running | Process::Stopping | Process::Ended, Some(address)) => {
-                ask(platform, address, goal, &host).await
-            }
-            _ => Err(Error::new(host.trouble.as_deref().unwrap_or("it is not running"))),
+        let node = match host.address_to_ask() {
+            Ok(address) => ask(platform, address, goal, &host).await,
+            Err(silence) => Err(silence),
         };
         Member { id, host, node }
     });
     let mut seen = Observed { sizes: inventory.sizes, members: join_all(members).await, ..Observed::default() };
+    if goal.sentinel_domain.is_some() {
+        let sentinels = sentinels.ask(platform, goal).await;
+        recognise_primary(goal, &sentinels, &mut seen.members);
+        return Ok(Observed { sentinels: Some(sentinels), ..seen });
+    }
     distrust_twins(&mut seen.members);
     find_keys_in_doubtful_slots(platform, &mut seen).await;
     spare_the_living(&mut seen.members);
@@ -95,7 +114,10 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
 }
 
 async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &Host) -> Result<NodeState, Error> {
-    let mut commands = vec![Command::new("INFO"), Command::new("CLUSTER INFO"), Command::new("CLUSTER NODES")];
+    let has_sentinels = goal.sentinel_domain.is_some();
+    // Under sentinels, INFO says all. The places of the other replies stay the same.
+    let questions = if has_sentinels { ["INFO", "PING", "PING"] } else { ["INFO", "CLUSTER INFO", "CLUSTER NODES"] };
+    let mut commands = Vec::from(questions.map(Command::new));
     if !(goal.live_config.is_empty() && host.live_config.is_empty()) {
         commands.push(
             goal.live_config.keys().chain(host.live_config.keys()).fold(Command::new("CONFIG GET"), Command::arg),
@@ -111,11 +133,16 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
         return Err(Error::new("it is loading its data"));
     }
 
+    let has_copy = match has_sentinels {
+        // Its files count too: the sentinels may promote it.
+        true => is("sentinel_managed_copy", "1") && is("role", "slave"),
+        false => number("master_link_down_since_seconds").is_some() && !is("slave_has_copy", "0"),
+    };
     let link = if is("master_link_status", "up") {
         Link::Up
     } else if is("master_sync_in_progress", "1") {
         Link::Syncing
-    } else if number("master_link_down_since_seconds").is_some() && !is("slave_has_copy", "0") {
+    } else if has_copy {
         Link::Lost
     } else {
         Link::Never
@@ -124,8 +151,9 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
     let keys = databases.filter_map(|(_, db)| db.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok());
     let config = replies.get(3).and_then(Value::as_slice).unwrap_or_default().chunks_exact(2);
     Ok(NodeState {
-        view: View::parse(text(2))?,
-        cluster_up: is("cluster_state", "ok"),
+        view: if has_sentinels { sentinels::own_view(&fields, address) } else { View::parse(text(2)) }?,
+        run_id: fields.get("run_id").copied().unwrap_or_default().to_owned(),
+        cluster_up: has_sentinels || is("cluster_state", "ok"),
         link,
         replication_offset: number("slave_repl_offset").or(number("master_repl_offset")).unwrap_or(0),
         keys: keys.sum(),

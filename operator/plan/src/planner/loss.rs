@@ -42,9 +42,15 @@ impl<'a> Planner<'a> {
         }
         // When every member was lost at once, no view is left to remember the owners.
         let blank = cluster.unowned() == SlotSet::full() && cluster.nodes.iter().all(|node| node.state.keys == 0);
-        (self.goal.formed && blank).then(|| {
+        // Under sentinels no view remembers an owner. A copy may hold no key, and a pod may lose its data more than once.
+        let watched = || cluster.nodes.iter().filter(|_| cluster.seen.sentinels.is_some());
+        (self.goal.formed && blank && !watched().any(|node| node.has_copy())).then(|| {
             let incarnations = cluster.seen.members.iter().map(|member| &member.host.incarnation);
-            Loss { incident: incident(incarnations), slots: SlotSet::full(), owners }
+            Loss {
+                incident: incident(incarnations.chain(watched().map(|node| &node.state.run_id))),
+                slots: SlotSet::full(),
+                owners,
+            }
         })
     }
 

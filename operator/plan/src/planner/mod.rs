@@ -9,6 +9,7 @@ mod loss;
 mod members;
 mod repair;
 mod roll;
+mod sentinels;
 mod slots;
 mod upkeep;
 
@@ -24,9 +25,12 @@ pub fn plan(goal: &Goal, seen: &Observed) -> Vec<Step> {
     if goal.paused {
         return steps;
     }
-    let repairs = planner.repair();
-    let change = if repairs.is_empty() { planner.next_change() } else { None };
+    let sentinels = seen.sentinels.as_ref();
+    let repairs = sentinels.map_or_else(|| planner.repair(), |sentinels| planner.repair_under(sentinels));
+    let may_change = repairs.is_empty() && sentinels.is_none_or(|sentinels| planner.is_watched(sentinels));
+    let change = if may_change { planner.next_change() } else { None };
     steps.extend(repairs.into_iter().chain(planner.upkeep()).chain(change));
+    steps.extend(sentinels.into_iter().flat_map(|sentinels| planner.keep_sentinels(sentinels)));
     steps
 }
 
@@ -68,6 +72,7 @@ impl Planner<'_> {
             .or_else(|| self.retire_shards())
             .or_else(|| self.retire_replicas())
             .or_else(|| self.roll())
+            .or_else(|| self.change_sentinel(self.cluster.seen.sentinels.as_ref()?))
             .or_else(|| self.spread_primaries())
     }
 

@@ -228,7 +228,7 @@ impl Planner<'_> {
         (!followed).then(|| Step::new("Forgetting", format!("forgetting node {}: {why}", ghost.short()), action))
     }
 
-    fn has_been_steady(self) -> bool {
+    pub(super) fn has_been_steady(self) -> bool {
         self.cluster.seen.steady_for >= GOSSIP_PATIENCE
     }
 }

@@ -32,9 +32,11 @@ impl Planner<'_> {
 
     fn duty(self, node: Node) -> Duty {
         let has_slots = |id| node.state.view.peer(id).is_some_and(|peer| !peer.slots.is_empty());
+        // Under sentinels no view remembers a primary that is down, and its replicas must go on serving reads.
+        let is_watched = self.cluster.seen.sentinels.is_some();
         match node.primary() {
             None if has_slots(node.id()) => Duty::Primary,
-            Some(primary) if has_slots(primary) && node.has_copy() => Duty::Replica,
+            Some(primary) if (has_slots(primary) || is_watched) && node.has_copy() => Duty::Replica,
             _ => Duty::Standby,
         }
     }

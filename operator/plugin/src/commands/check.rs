@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use kube::ResourceExt;
 use serde::Serialize;
 use serde_json::json;
 use slotwise_plan::{Member, NodeState, ShardSummary};
@@ -10,7 +9,7 @@ use slotwise_plan::{Member, NodeState, ShardSummary};
 use super::{Answer, Named, is_judged, slot_map, status};
 use crate::output::{self, size_of_limit, table};
 use crate::session::Session;
-use crate::survey::{Survey, is_ready};
+use crate::survey::Survey;
 
 const FULL_PERCENT: u64 = 90;
 
@@ -75,7 +74,7 @@ fn unsound_members(survey: &Survey) -> Vec<String> {
         members(survey, shard).filter_map(move |member| Some((survey.name(member.id), status::problem(shard, member)?)))
     });
     let sentinels =
-        survey.sentinels().filter(|pod| !is_ready(pod)).map(|pod| (pod.name_any(), "it is not ready".into()));
+        survey.sentinels().filter_map(|it| Some((survey.name(it.id), status::sentinel_problem(survey, it)?)));
     members.chain(sentinels).map(|(pod, problem)| format!("{pod}: {problem}")).collect()
 }
 

@@ -4,12 +4,12 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::ResourceExt;
 use serde::Serialize;
 use slotwise_api::Mode;
-use slotwise_plan::{Link, Member, Role, ShardSummary};
+use slotwise_plan::{Link, Member, Role, SENTINEL_QUORUM, Sentinel, ShardSummary};
 
 use super::{Answer, Named, activity, is_settled, slot_map};
 use crate::output::{self, or_dash, size, size_of_limit, table};
 use crate::session::Session;
-use crate::survey::{Survey, is_ready};
+use crate::survey::Survey;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -70,11 +70,11 @@ fn report(survey: &Survey) -> Report {
         let members = members.map(|member| row(survey, summary, member)).collect();
         Shard { shard: summary.shard, slots: slots.len(), slot_ranges: slots.to_string(), members }
     };
-    let sentinels = survey.sentinels().map(|pod| {
-        let worker = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
+    let sentinels = survey.sentinels().map(|sentinel| {
+        let worker = sentinel.host.worker.clone();
         let zone = worker.as_ref().and_then(|worker| survey.zone_of(worker));
-        let problem = (!is_ready(pod)).then(|| "it is not ready".to_owned());
-        Row { pod: pod.name_any(), role: Some("sentinel"), worker, zone, problem, ..Row::default() }
+        let problem = sentinel_problem(survey, sentinel);
+        Row { pod: survey.name(sentinel.id), role: Some("sentinel"), worker, zone, problem, ..Row::default() }
     });
     Report {
         name: resource.name_any(),
@@ -115,6 +115,20 @@ pub fn problem(shard: &ShardSummary, member: &Member) -> Option<String> {
         Err(cause) => Some(format!("no answer: {}", member.host.trouble.as_ref().unwrap_or(&cause.0))),
         Ok(node) if node.link == Link::Syncing => Some("it is syncing".to_owned()),
         Ok(_) => Some("it is not in sync with a primary of its shard".to_owned()),
+    }
+}
+
+/// Why a sentinel would mislead its clients, or could not do its part in a failover.
+pub fn sentinel_problem(survey: &Survey, sentinel: &Sentinel) -> Option<String> {
+    let mut nodes = survey.pass.seen.members.iter().flat_map(|member| &member.node).map(|node| &node.view.myself);
+    let primary = nodes.find(|node| node.role == Role::Primary);
+    match &sentinel.opinion {
+        Err(cause) => Some(format!("no answer: {}", sentinel.host.trouble.as_ref().unwrap_or(&cause.0))),
+        Ok(opinion) if primary.is_some_and(|it| it.id != opinion.primary) => {
+            Some(format!("it takes {} for the primary", opinion.primary))
+        }
+        Ok(opinion) if opinion.peers + 1 < SENTINEL_QUORUM as usize => Some("it reaches no other sentinel".to_owned()),
+        Ok(_) => sentinel.host.withheld.then(|| "it is not ready".to_owned()),
     }
 }
 

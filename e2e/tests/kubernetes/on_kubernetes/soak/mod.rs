@@ -9,5 +9,6 @@ mod platforms;
 mod repairs;
 mod reshaping;
 mod secrets;
+mod sentinel;
 mod slow_syncs;
 mod workers;

@@ -4,3 +4,4 @@ mod changes;
 mod forecasts;
 mod repairs;
 mod scene;
+mod sentinels;

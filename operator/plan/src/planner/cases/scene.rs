@@ -23,7 +23,7 @@ pub fn slots(first: u16, last: u16) -> SlotSet {
 }
 
 fn short(member: MemberId) -> String {
-    format!("{}-{}", member.shard, member.index)
+    member.name("")[1..].to_owned()
 }
 
 impl Scene {
@@ -77,6 +77,7 @@ impl Scene {
                 migrating: BTreeMap::new(),
                 importing: SlotSet::new(),
             },
+            run_id: node.clone(),
             cluster_up: true,
             link: Link::Never,
             replication_offset: 0,
