@@ -97,16 +97,27 @@ impl ClusterClient {
     /// Runs a command whose second word is its key, starting at `seed` if it knows no better. It never sends a
     /// command again that may have run.
     pub async fn call(&mut self, seed: SocketAddr, line: &str) -> Result<Value, String> {
-        let slot = Slot::of_key(line.split(' ').nth(1).unwrap_or_default().as_bytes());
+        self.call_about(seed, line.split(' ').nth(1).unwrap_or_default(), &[line.to_owned()]).await
+    }
+
+    /// The same for any command, or for a transaction. Gives the last reply.
+    pub async fn call_about(&mut self, seed: SocketAddr, key: &str, lines: &[String]) -> Result<Value, String> {
+        let slot = Slot::of_key(key.as_bytes());
         let (mut node, mut is_asking) = (self.owners.get(&slot).copied().unwrap_or(seed), false);
         for _ in 0..Self::MOST_REDIRECTS {
             let connection =
                 self.connections.entry(node).or_insert_with(|| Connection::open(&self.world, self.from, node));
-            let asked = if is_asking { connection.call("ASKING").await.map(drop) } else { Ok(()) };
-            let error = match if let Err(error) = asked { Err(error) } else { connection.call(line).await } {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
-            };
+            let mut outcome = Ok(Value::Integer(0));
+            for line in is_asking.then_some("ASKING").into_iter().chain(lines.iter().map(String::as_str)) {
+                if outcome.is_ok() {
+                    outcome = connection.call(line).await;
+                }
+            }
+            let Err(error) = outcome else { return outcome };
+            if lines.len() > 1 {
+                // Its transaction is still open.
+                self.connections.remove(&node);
+            }
             match error.split(' ').collect::<Vec<_>>()[..] {
                 [kind @ ("MOVED" | "ASK"), _, address] if let Ok(address) = address.parse() => {
                     (node, is_asking) = (address, kind == "ASK");

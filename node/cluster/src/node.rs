@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
+use crate::cluster::Statement;
 use crate::wire::{Condition, NodeFlags, Status};
 use crate::{Epoch, ExternalAddress, LinkId, NodeId, ShardId, Timestamp};
 
@@ -64,6 +66,8 @@ pub struct Node {
     /// Whether it understands our additions to the protocol.
     pub(crate) is_slotwise: bool,
     pub(crate) status: Option<Status>,
+    /// The roster that came with its status.
+    pub(crate) statement: Option<Arc<Statement>>,
     /// Whether it said that the cluster is up.
     pub(crate) sees_cluster_up: bool,
     pub(crate) health: Health,
@@ -144,6 +148,7 @@ impl Node {
             listed_in: 0,
             is_slotwise: false,
             status: None,
+            statement: None,
             sees_cluster_up: false,
             health: Health::default(),
             contact: Contact::default(),
@@ -199,6 +204,11 @@ impl Node {
     /// Never true of a Redis node.
     pub(crate) fn says(&self, condition: Condition) -> bool {
         self.status.as_ref().is_some_and(|status| status.condition.contains(condition))
+    }
+
+    /// It has said itself that it is in another shard.
+    pub(crate) fn has_left(&self, shard: ShardId) -> bool {
+        self.shard != shard && self.health.described.is_some()
     }
 
     pub(crate) fn described_since(&self, time: Timestamp) -> bool {

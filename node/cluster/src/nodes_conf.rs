@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use slotwise_resp::{Slot, SlotSet};
 
 use crate::node::is_plain_name;
+use crate::roster::Roster;
 use crate::wire::NodeFlags;
 use crate::{Epoch, Move, Node, NodeId, Ports, Role, ShardId, SlotMap};
 
@@ -83,10 +85,18 @@ impl fmt::Display for Line<'_> {
         if !self.slots.is_empty() {
             write!(f, " {}", self.slots)?;
         }
-        self.moves.into_iter().flatten().try_for_each(|(slot, open)| match open {
-            Move::MigratingTo(peer) => write!(f, " [{slot}->-{peer}]"),
-            Move::ImportingFrom(peer) => write!(f, " [{slot}-<-{peer}]"),
-        })
+        self.moves.into_iter().flatten().try_for_each(|(&slot, &open)| write!(f, " {}", OpenMove(slot, open)))
+    }
+}
+
+pub(crate) struct OpenMove(pub Slot, pub Move);
+
+impl fmt::Display for OpenMove {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            OpenMove(slot, Move::MigratingTo(peer)) => write!(f, "[{slot}->-{peer}]"),
+            OpenMove(slot, Move::ImportingFrom(peer)) => write!(f, "[{slot}-<-{peer}]"),
+        }
     }
 }
 
@@ -106,6 +116,7 @@ pub struct NodesConf {
     pub(crate) moves: BTreeMap<Slot, Move>,
     pub(crate) current_epoch: Epoch,
     pub(crate) last_vote_epoch: Epoch,
+    pub(crate) roster: Roster,
 }
 
 #[derive(Default)]
@@ -146,24 +157,45 @@ impl NodesConf {
         }
         let current_epoch = nodes.values().map(|node| node.config_epoch).fold(current_epoch, Epoch::max);
         moves.retain(|_, open| nodes.contains_key(&open.peer()));
-        Ok(Some(NodesConf { myself, nodes, slots, moves, current_epoch, last_vote_epoch }))
+        Ok(Some(NodesConf { myself, nodes, slots, moves, current_epoch, last_vote_epoch, roster: Roster::default() }))
+    }
+
+    /// Adds what the file beside nodes.conf held: see [`crate::Save::roster`].
+    pub fn with_roster(self, text: &[u8]) -> Result<NodesConf, NodesConfError> {
+        Ok(NodesConf { roster: Roster::parse(&String::from_utf8_lossy(text))?, ..self })
     }
 }
 
-fn invalid(what: &str, word: &str) -> String {
+pub(crate) fn invalid(what: &str, word: &str) -> String {
     format!("{word:?} is not a valid {what}")
 }
 
-fn number<T: std::str::FromStr>(what: &str, word: &str) -> Result<T, String> {
+pub(crate) fn number<T: std::str::FromStr>(what: &str, word: &str) -> Result<T, String> {
     word.parse().map_err(|_| invalid(what, word))
 }
 
-fn node_id(word: &str) -> Result<NodeId, String> {
+pub(crate) fn node_id(word: &str) -> Result<NodeId, String> {
     NodeId::parse(word.as_bytes()).ok_or_else(|| invalid("node id", word))
 }
 
 fn slot(word: &str) -> Result<Slot, String> {
     Slot::new(number::<u16>("slot", word)?).ok_or_else(|| invalid("slot", word))
+}
+
+/// `None` for a word that is not in brackets.
+pub(crate) fn open_move(word: &str) -> Result<Option<(Slot, Move)>, String> {
+    let Some(open) = word.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) else { return Ok(None) };
+    let (number, open) = match (open.split_once("->-"), open.split_once("-<-")) {
+        (Some((number, peer)), _) => (number, Move::MigratingTo(node_id(peer)?)),
+        (_, Some((number, peer))) => (number, Move::ImportingFrom(node_id(peer)?)),
+        _ => return Err(invalid("slot migration", word)),
+    };
+    Ok(Some((slot(number)?, open)))
+}
+
+pub(crate) fn slot_range(word: &str) -> Result<RangeInclusive<Slot>, String> {
+    let (first, last) = word.split_once('-').unwrap_or((word, word));
+    Some(slot(first)?..=slot(last)?).filter(|range| !range.is_empty()).ok_or_else(|| invalid("slot range", word))
 }
 
 fn name(word: &str) -> Result<String, String> {
@@ -214,20 +246,12 @@ impl Parser {
     }
 
     fn slots(&mut self, owner: NodeId, word: &str) -> Result<(), String> {
-        if let Some(open) = word.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            let (number, open) = match (open.split_once("->-"), open.split_once("-<-")) {
-                (Some((number, peer)), _) => (number, Move::MigratingTo(node_id(peer)?)),
-                (_, Some((number, peer))) => (number, Move::ImportingFrom(node_id(peer)?)),
-                _ => return Err(invalid("slot migration", word)),
-            };
-            self.moves.insert(slot(number)?, open);
+        if let Some((slot, open)) = open_move(word)? {
+            self.moves.insert(slot, open);
             return Ok(());
         }
-        let (first, last) = word.split_once('-').unwrap_or((word, word));
-        let range = slot(first)?.through(slot(last)?);
-        if range.len() == 0 {
-            return Err(invalid("slot range", word));
-        }
+        let (first, last) = slot_range(word)?.into_inner();
+        let range = first.through(last);
         if let Some(taken) = range.clone().find(|&slot| self.slots.owner(slot).is_some()) {
             return Err(format!("slot {taken} has two owners"));
         }

@@ -32,6 +32,8 @@ pub struct Save {
     /// Grows with each change. A save must never replace one of a greater version.
     pub version: u64,
     pub text: String,
+    /// What `durability replicated` must remember, for a file of its own. That is written first, if it has changed.
+    pub roster: String,
 }
 
 #[derive(Default)]
@@ -42,6 +44,8 @@ pub(crate) struct Outbox {
     version: u64,
     /// The version with this node's latest claim, which every message's header repeats.
     claim_version: u64,
+    /// The latest version that a peer is waiting to hear of.
+    urgent_version: u64,
     durable_version: u64,
     /// Since when a claim has waited to be saved.
     claim_waiting: Option<Timestamp>,
@@ -74,6 +78,12 @@ impl Outbox {
     /// Notes a change to nodes.conf.
     pub fn changed(&mut self) {
         self.version += 1;
+    }
+
+    /// Notes a change that is to be saved at once, and holds no message back.
+    pub fn changed_urgently(&mut self) {
+        self.changed();
+        self.urgent_version = self.version;
     }
 
     /// Notes a change that no peer may hear of unless it would survive a crash.
@@ -123,7 +133,7 @@ impl Outbox {
     }
 
     pub fn save_due(&self) -> Option<Timestamp> {
-        let awaited = !self.held.is_empty() || self.claim_version > self.durable_version;
+        let awaited = !self.held.is_empty() || !self.is_durable(self.claim_version.max(self.urgent_version));
         (self.version > self.durable_version && !self.saving).then_some(if awaited && !self.failing {
             Timestamp(0)
         } else {

@@ -23,6 +23,8 @@ pub struct Settings {
     pub ping_interval: Option<Duration>,
     pub fast_failover: bool,
     pub no_failover: bool,
+    /// `durability replicated`
+    pub is_durable: bool,
     /// How many node timeouts a replica's link may have been down for it to still stand. Zero is no limit.
     pub validity_factor: u32,
     pub repl_ping_period: Duration,
@@ -50,6 +52,7 @@ impl Settings {
             ping_interval: None,
             fast_failover: true,
             no_failover: false,
+            is_durable: false,
             validity_factor: 10,
             repl_ping_period: Duration::from_secs(10),
             allow_replica_migration: true,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use slotwise_resp::{Slot, SlotSet};
 
-use crate::{EndpointKind, ExternalAddress, Move, Node, NodeId, PauseId, Ports, ShardId, SlotMap};
+use crate::{EndpointKind, ExternalAddress, Member, Move, Node, NodeId, PauseId, Ports, ShardId, SlotMap};
 
 /// Never changes. The command thread swaps it for a newer one between commands.
 #[derive(Clone, Debug)]
@@ -20,8 +20,11 @@ pub struct View {
     pub is_up: bool,
     /// A restarted primary may hold less than its replicas, so none of them may sync from it yet.
     pub recovering: bool,
-    /// Writes must wait, for a handover or for a promotion to be saved. Confirm it in [`crate::Progress::paused`].
+    /// Writes must wait, for a handover, or for a promotion or a record to be saved. Confirm it in
+    /// [`crate::Progress::paused`].
     pub pause: Option<PauseId>,
+    pub tenure: Tenure,
+    pub witness: Option<Witness>,
     /// The protocol is waiting for an offset: wake the bus whenever that moves.
     pub watches_offset: bool,
     /// After [`crate::Cluster::leave`], there is nothing left to wait for.
@@ -41,11 +44,34 @@ pub(crate) struct Policy {
     pub channels_when_down: bool,
 }
 
+/// Where a primary stands under `durability replicated`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenure {
+    /// It makes no promise, or it is a replica.
+    Unguarded,
+    /// It must neither serve nor feed a replica.
+    Waiting,
+    Held {
+        term: u64,
+        /// Its latest record is, with the members that were last proposed.
+        is_committed: bool,
+        /// It has a committed record with its present slots and moves, and so may serve.
+        is_settled: bool,
+    },
+}
+
+/// In whose name a replica confirms its primary's replies, and in which term.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Witness {
+    pub member: Member,
+    pub term: u64,
+}
+
 /// A replica's primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Upstream {
     pub id: NodeId,
-    /// `None` while we know of no address at which it can be found.
+    /// `None` while we know of no address at which it can be found, or while it must not be copied.
     pub ip: Option<IpAddr>,
     pub ports: Ports,
 }
@@ -203,6 +229,10 @@ impl View {
     /// Every node that has slots, with the first of them.
     pub fn owners(&self) -> impl Iterator<Item = (NodeId, Slot)> {
         self.slots.owners().filter_map(|(owner, _)| Some((owner, self.slots.slots_of(owner).iter().next()?)))
+    }
+
+    pub fn moving_slots(&self) -> impl ExactSizeIterator<Item = Slot> {
+        self.moves.keys().copied()
     }
 
     pub fn open_move(&self, slot: Slot) -> Option<Move> {

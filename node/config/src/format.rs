@@ -141,25 +141,6 @@ impl<T: Default, F: Format<T>> Format<Option<T>> for Optional<F> {
     }
 }
 
-/// A format with one more rule for its values.
-pub(crate) struct Checked<F, T>(pub F, pub fn(&T) -> Result<(), &'static str>);
-
-impl<T: Clone, F: Format<T>> Format<T> for Checked<F, T> {
-    const SHAPE: Shape = F::SHAPE;
-
-    fn assign(&self, field: &mut T, words: &[&[u8]]) -> Result<(), Invalid> {
-        let mut value = field.clone();
-        self.0.assign(&mut value, words)?;
-        self.1(&value)?;
-        *field = value;
-        Ok(())
-    }
-
-    fn print(&self, field: &T) -> Vec<u8> {
-        self.0.print(field)
-    }
-}
-
 /// Text that passes a check.
 pub(crate) struct Text(pub fn(&str) -> Result<(), &'static str>);
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::directive::{Directive, Mutability, directives};
-use crate::format::{Checked, Format, Hertz, Int, Memory, Millis, Octal, Optional, Own, Seconds, Text, shape_of};
+use crate::format::{Format, Hertz, Int, Memory, Millis, Octal, Optional, Own, Seconds, Text, shape_of};
 use crate::values::*;
 
 const INT: i64 = i32::MAX as i64;
@@ -134,7 +134,7 @@ directives! {
     "replicaof" replicaof: Option<PrimaryAddress> = None, Own, alias("slaveof"), fixed;
     "masteruser" masteruser: Option<String> = None, Optional(Own), sensitive;
     "masterauth" masterauth: Option<Secret> = None, Optional(Own), sensitive;
-    "durability" durability: Durability = Durability::Async, Checked(Own, asynchronous);
+    "durability" durability: Durability = Durability::Async, Own;
     "replica-serve-stale-data" replica_serve_stale_data: bool = true, Own, alias("slave-serve-stale-data");
     "replica-read-only" replica_read_only: bool = true, Own, alias("slave-read-only");
     "replica-priority" replica_priority: u32 = 100, Int(0, INT), alias("slave-priority");
@@ -316,10 +316,6 @@ type Verdict = Result<(), &'static str>;
 
 fn require(rule_holds: bool, otherwise: &'static str) -> Verdict {
     if rule_holds { Ok(()) } else { Err(otherwise) }
-}
-
-fn asynchronous(durability: &Durability) -> Verdict {
-    require(*durability == Durability::Async, "durability replicated is not supported")
 }
 
 fn not_empty(text: &str) -> Verdict {

@@ -1,16 +1,35 @@
 //! The one gate that replies pass: it holds those to writes until the writes are safe.
 
+use std::fmt;
+
 use crate::ClientId;
 
-/// Counts the units of work (a command, transaction or script) that changed data.
+/// Counts the units of work (a command, transaction or script) that changed data; while the gate is guarded, those
+/// that looked at data too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
+
+impl Position {
+    pub fn from_wire(number: u64) -> Position {
+        Position(number)
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Gate {
     written: Position,
     /// How far the disk has the writes, while replies must wait for it.
     on_disk: Option<Position>,
+    /// How far every possible successor has confirmed, under `durability replicated`. That makes the gate guarded.
+    on_replicas: Option<Position>,
+    /// What was unconfirmed up to here never will be.
+    voided: Position,
     /// Clients with replies behind the gate.
     waiting: Vec<ClientId>,
     has_opened: bool,
@@ -34,9 +53,46 @@ impl Gate {
         self.on_disk = safe;
     }
 
+    pub fn hold_for_replicas(&mut self, safe: Option<Position>) {
+        self.has_opened |= self.on_replicas != safe;
+        self.on_replicas = safe;
+    }
+
+    pub fn confirmed(&self) -> Option<Position> {
+        self.on_replicas
+    }
+
+    #[inline]
+    pub fn is_guarded(&self) -> bool {
+        self.on_replicas.is_some()
+    }
+
+    /// Has the running command's reply wait for the replicas, although it changed no data.
+    pub fn observe(&mut self) {
+        if self.is_guarded() {
+            self.advance();
+        }
+    }
+
+    /// No reply waits for a replica.
+    pub fn is_drained(&self) -> bool {
+        self.on_replicas.is_none_or(|safe| self.written <= safe)
+    }
+
+    /// For a node that no longer leads. The clients that it holds must be closed, and so must one that is running.
+    pub fn void(&mut self) {
+        self.voided = self.written;
+    }
+
+    /// Whether the work that began after `position` includes some that was voided.
+    #[inline]
+    pub fn is_void_after(&self, position: Position) -> bool {
+        position < self.voided
+    }
+
     #[inline]
     pub fn passes(&self, position: Position) -> bool {
-        self.on_disk.is_none_or(|safe| position <= safe)
+        self.on_disk.is_none_or(|safe| position <= safe) && self.on_replicas.is_none_or(|safe| position <= safe)
     }
 
     pub fn wait(&mut self, client: ClientId) {

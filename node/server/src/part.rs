@@ -56,6 +56,7 @@ pub const PARTS: &[Part] = &[
     crate::sentinel::PART,
     crate::persistence::PART,
     crate::replication::PART,
+    crate::cluster::durability::PART,
     crate::tracking::PART,
     crate::shutdown::PART,
     crate::stats::PART,

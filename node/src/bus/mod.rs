@@ -47,6 +47,10 @@ impl Bus for ThreadedBus {
         self.file.insert(Arc::new(NodesFile::lock(config.dir.join(&config.cluster_config_file))?)).read()
     }
 
+    fn read_roster(&mut self) -> io::Result<Vec<u8>> {
+        self.file()?.read_roster()
+    }
+
     fn save(&mut self, save: &Save) -> io::Result<()> {
         self.file()?.replace(save)
     }

@@ -1,7 +1,7 @@
 //! A TCP link that a test can cut or stall.
 
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
 
@@ -19,6 +19,7 @@ enum Mode {
 #[derive(Debug, Default)]
 struct State {
     mode: Mode,
+    stalled_caller: Option<IpAddr>,
     sockets: Vec<TcpStream>,
 }
 
@@ -49,9 +50,10 @@ impl Proxy {
                     Mode::Open | Mode::Stalled => {}
                 }
                 let Ok(callee) = TcpStream::connect(target) else { continue };
+                let origin = caller.peer_addr().ok().map(|address| address.ip());
                 for (from, to) in [(&caller, &callee), (&callee, &caller)] {
                     let (link, from, to) = (link.clone(), handle(from), handle(to));
-                    thread::spawn(move || link.relay(from, to));
+                    thread::spawn(move || link.relay(from, to, origin));
                 }
                 state.sockets.extend([caller, callee]);
             }
@@ -82,7 +84,13 @@ impl Proxy {
         self.link.set(Mode::Stalled);
     }
 
+    /// The same for the connections from one address alone.
+    pub fn stall_from(&self, caller: IpAddr) {
+        self.link.state().stalled_caller = Some(caller);
+    }
+
     pub fn heal(&self) {
+        self.link.state().stalled_caller = None;
         self.link.set(Mode::Open);
     }
 }
@@ -111,12 +119,16 @@ impl Link {
         self.changed.notify_all();
     }
 
-    fn relay(&self, mut from: TcpStream, mut to: TcpStream) {
+    fn relay(&self, mut from: TcpStream, mut to: TcpStream, origin: Option<IpAddr>) {
         let _ = to.set_nodelay(true);
         let mut buffer = vec![0; 64 * 1024];
         loop {
             let length = from.read(&mut buffer).unwrap_or(0);
-            drop(self.changed.wait_while(self.state(), |state| state.mode == Mode::Stalled));
+            let is_stalled = |state: &mut State| match state.mode {
+                Mode::Open => origin.is_some() && origin == state.stalled_caller,
+                mode => mode == Mode::Stalled,
+            };
+            drop(self.changed.wait_while(self.state(), is_stalled));
             if length == 0 || to.write_all(&buffer[..length]).is_err() {
                 let _ = to.shutdown(Shutdown::Both);
                 return;

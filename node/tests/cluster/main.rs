@@ -1,6 +1,7 @@
 //! Clusters of real processes, some of them real Redis.
 
 mod atomic_moves;
+mod durability;
 mod external;
 mod failover;
 mod load;

@@ -22,13 +22,15 @@ pub struct Outcome {
 
 pub async fn chaos(world: World) -> Outcome {
     let mut random = world.random();
-    let terms = Terms {
+    let mut terms = Terms {
         node_timeout: millis(random.u64(1000..3000)),
         is_ephemeral: random.u8(..4) == 0,
         has_default_limits: random.u8(..3) == 0,
         is_one_at_a_time: random.u8(..3) == 0,
+        may_lose_disk: false,
     };
-    let fleet = random_fleet(&world, terms);
+    terms.may_lose_disk = !terms.is_ephemeral && !terms.is_one_at_a_time;
+    let fleet = random_fleet(&world, terms, "");
     fleet.form().await;
     let shards = || fleet.machines.iter().map(|machine| machine.inspect(|it| it.me().shard)).collect::<Vec<_>>();
     let (first_shards, canaries) = (shards(), plant_canaries(&fleet, terms.is_ephemeral).await);
@@ -54,8 +56,7 @@ pub async fn chaos(world: World) -> Outcome {
     faults.end();
     drop((writer, bookkeeper));
 
-    let is_member = |machine: &&Machine| faults.stranger.as_ref().is_none_or(|it| it.name() != machine.name());
-    let members: Vec<Machine> = fleet.machines.iter().filter(is_member).cloned().collect();
+    let members = faults.members();
     // Faults that overlap can take every copy that is only in memory.
     heal(&fleet, &members, &canaries, !terms.is_ephemeral || terms.is_one_at_a_time).await;
     if let Some(stranger) = &faults.stranger {
@@ -70,11 +71,11 @@ pub async fn chaos(world: World) -> Outcome {
     }
 }
 
-fn movable_slots() -> impl Iterator<Item = Slot> {
+pub(super) fn movable_slots() -> impl Iterator<Item = Slot> {
     (0..MOVABLE_SLOTS).map(|tag| Slot::of_key(tag.to_string().as_bytes()))
 }
 
-fn random_fleet(world: &World, terms: Terms) -> Fleet {
+pub(super) fn random_fleet(world: &World, terms: Terms, directives: &str) -> Fleet {
     let mut random = world.random();
     let mut either = |directive: &str| format!("{directive} {}\n", if random.u8(..4) == 0 { "no" } else { "yes" });
     let limits = "cluster-replica-validity-factor 0\ncluster-allow-replica-migration no\n";
@@ -85,6 +86,7 @@ fn random_fleet(world: &World, terms: Terms) -> Fleet {
         format!("appendonly {}\n", if terms.is_ephemeral { "no" } else { "yes" }),
         format!("cluster-secret {}\n", if random.bool() { "secret" } else { "\"\"" }),
         if terms.has_default_limits { "" } else { limits }.into(),
+        directives.into(),
     ];
     let (shards, replicas) = [(3, 1), (3, 1), (3, 2), (4, 1), (5, 1)][random.usize(..5)];
     let spares = usize::from(terms.has_default_limits);
@@ -93,7 +95,7 @@ fn random_fleet(world: &World, terms: Terms) -> Fleet {
 }
 
 /// Waits for the cluster to heal, and finishes the moves that faults have left open.
-async fn heal(fleet: &Fleet, members: &[Machine], canaries: &[String], must_keep_canaries: bool) {
+pub(super) async fn heal(fleet: &Fleet, members: &[Machine], canaries: &[String], must_keep_canaries: bool) {
     let mut client = ClusterClient::new(&fleet.world, World::OUTSIDE);
     let has_healed = async || {
         fleet.machines.iter().for_each(Machine::start);

@@ -19,6 +19,8 @@ pub struct Terms {
     pub has_default_limits: bool,
     /// The cluster may heal after each fault, so that it has to keep its data too.
     pub is_one_at_a_time: bool,
+    /// One machine may come back as a new node.
+    pub may_lose_disk: bool,
 }
 
 /// What a fault may cost, if nothing else is wrong.
@@ -71,7 +73,7 @@ impl Faults {
     pub fn strike(&mut self) -> Cost {
         let (victim, net) = (self.victim(), self.fleet.world.net.clone());
         let Terms { is_ephemeral, has_default_limits, is_one_at_a_time, .. } = self.terms;
-        let may_lose_disk = !is_ephemeral && !has_default_limits && !is_one_at_a_time && self.stranger.is_none();
+        let may_lose_disk = self.terms.may_lose_disk && !has_default_limits && self.stranger.is_none();
         let mut cost = Cost::LatestWrites;
         match self.random.u8(..22) {
             0..4 => self.stop(&victim, Machine::kill),
@@ -177,7 +179,7 @@ impl Faults {
         cost
     }
 
-    fn move_slot(&mut self) {
+    pub fn move_slot(&mut self) {
         let Some((slot, target)) = self.movable.pop().zip(self.any_primary()) else { return };
         let fleet = self.fleet.clone();
         let ends = [fleet.owner_of(slot).unwrap_or(&target).clone(), target.clone()];
@@ -195,6 +197,12 @@ impl Faults {
                 world.sleep(span).await;
             }));
         }
+    }
+
+    /// All but the stranger.
+    pub fn members(&self) -> Vec<Machine> {
+        let is_member = |machine: &&Machine| self.stranger.as_ref().is_none_or(|it| it.name() != machine.name());
+        self.fleet.machines.iter().filter(is_member).cloned().collect()
     }
 
     pub fn are_over(&self) -> bool {

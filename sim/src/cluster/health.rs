@@ -34,6 +34,8 @@ pub async fn check(fleet: &Fleet, members: &[Machine]) -> Result<(), String> {
                 Some(format!("{name} sees {:?}, and {first} sees {agreed:?}", owners(cluster)))
             } else if let Some(id) = ids.iter().find(|id| !is_well(id)) {
                 Some(format!("{name} does not see node {id} as well"))
+            } else if cluster.is_entitled() == Some(false) {
+                Some(format!("{name} is not in its shard's in-sync set"))
             } else {
                 (!cluster.info().is_up || !machine.is_ready()).then(|| format!("{name} is not up"))
             }

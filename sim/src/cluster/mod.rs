@@ -2,8 +2,10 @@
 
 mod atomic_move;
 mod chaos;
+mod durability;
 mod faults;
 mod health;
+mod history;
 mod ledger;
 mod mover;
 
@@ -12,6 +14,8 @@ use std::time::Duration;
 
 pub use atomic_move::atomic_move;
 pub use chaos::{Outcome, chaos};
+pub use durability::histories;
+pub use history::{Answer, Call, Histories, Operation};
 use slotwise_cluster::NodeId;
 use slotwise_resp::Slot;
 

@@ -97,6 +97,7 @@ impl Life {
     pub fn write_nodes_conf(&self, save: &Save) {
         if save.version >= self.saved_version.get() {
             self.saved_version.set(save.version);
+            self.machine.0.roster.replace(save.roster.clone());
             self.machine.set_nodes_conf(save.text.clone());
         }
     }
@@ -126,6 +127,10 @@ impl Bus for Seat {
 
     fn open_nodes_conf(&mut self, _: &Config) -> io::Result<Vec<u8>> {
         Ok(self.0.machine.0.nodes_conf.borrow().clone().into_bytes())
+    }
+
+    fn read_roster(&mut self) -> io::Result<Vec<u8>> {
+        Ok(self.0.machine.0.roster.borrow().clone().into_bytes())
     }
 
     fn save(&mut self, save: &Save) -> io::Result<()> {

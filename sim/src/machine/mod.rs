@@ -36,6 +36,7 @@ struct State {
     disk: RefCell<SimulatedDisk>,
     /// The bus replaces its file whole, so a crash leaves the old text or the new.
     nodes_conf: RefCell<String>,
+    roster: RefCell<String>,
     is_nodes_conf_writable: Cell<bool>,
     disk_delay: Cell<Duration>,
     process: RefCell<Option<Process>>,
@@ -58,6 +59,7 @@ impl Machine {
             starts: Cell::default(),
             disk: RefCell::new(SimulatedDisk::new(Image::new(), world.random().u64(..))),
             nodes_conf: RefCell::default(),
+            roster: RefCell::default(),
             is_nodes_conf_writable: Cell::new(true),
             disk_delay: Cell::new(millis(2)),
             process: RefCell::default(),

@@ -56,6 +56,10 @@ pub enum AdminError {
     PrimaryDown,
     #[error("This node is shutting down, and declines promotion")]
     Leaving,
+    #[error("This replica is not in its shard's in-sync set, and may lack acknowledged writes")]
+    NotInSync,
+    #[error("This node does not lead its shard yet, and can't change its slots")]
+    NoTenure,
     #[error("The user can assign a config epoch only when the node does not know any other node.")]
     EpochAfterMeeting,
     #[error("Node config epoch is already non-zero")]
@@ -113,6 +117,9 @@ impl Cluster {
         if !self.me().is_primary() {
             return Err(AdminError::SlotsForReplica);
         }
+        if self.awaits_its_slots() {
+            return Err(AdminError::NoTenure);
+        }
         self.administer(now, |cluster| cluster.reassign(slots, Some(cluster.myself)));
         self.claim_changed();
         Ok(())
@@ -149,6 +156,9 @@ impl Cluster {
             // A node that gave away its last slot may hear of that by gossip, and turn replica, before it is told.
             let is_settled = matches!(change, SlotChange::Node(name) if owner.is_some_and(|id| id.as_bytes() == name));
             return if is_settled { Ok(()) } else { Err(AdminError::SetSlotOnReplica) };
+        }
+        if self.awaits_its_slots() {
+            return Err(AdminError::NoTenure);
         }
         let is_mine = owner == Some(self.myself);
         let peer = |name| match self.lookup(name) {
@@ -290,6 +300,9 @@ impl Cluster {
         if self.departure.is_some() {
             return Err(AdminError::Leaving);
         }
+        if mode != FailoverMode::Takeover && self.is_entitled() == Some(false) {
+            return Err(AdminError::NotInSync);
+        }
         info!("Starting a manual failover: {mode:?}");
         self.administer(now, |cluster| match mode {
             FailoverMode::Coordinated => cluster.start_taking_over(Step::AwaitingPause),
@@ -333,6 +346,7 @@ impl Cluster {
             (cluster.candidacy, cluster.handover, cluster.recovery) = (None, None, None);
             cluster.arrivals.clear();
             cluster.banned.clear();
+            (cluster.register, cluster.tenure, cluster.defence) = Default::default();
             cluster.describe_myself();
             cluster.claim_changed();
             info!("The cluster state was reset: this node is {id}");

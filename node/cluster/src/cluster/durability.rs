@@ -41,6 +41,9 @@ impl Cluster {
             claims.told.pop_first();
         }
         self.view_changed |= claims.promotion.take_if(|version| outbox.is_durable(*version)).is_some();
+        if self.note_roster_saved() {
+            self.settle();
+        }
     }
 
     /// The save is tried again. Votes go on waiting for it.

@@ -55,7 +55,8 @@ impl Cluster {
         let is_responsive = self.now.since(self.last_turn) <= self.settings.node_timeout.max(RANK_DELAY);
         let is_willing = !self.settings.no_failover && self.departure.is_none() && !self.outbox.is_failing();
         // A primary that yields has seen that our copy, however old, is the better one.
-        self.has_copy() && is_responsive && is_willing && (self.is_copy_recent() || primary.says(Condition::YIELDING))
+        let has_good_copy = || self.has_copy() && (self.is_copy_recent() || primary.says(Condition::YIELDING));
+        is_responsive && is_willing && self.is_entitled().unwrap_or_else(has_good_copy)
     }
 
     fn is_copy_recent(&self) -> bool {
@@ -209,6 +210,12 @@ impl Cluster {
         }
         if self.newer_owner(request).is_some() {
             return Err("its claim on the slots is out of date");
+        }
+        if !self.may_be_entitled(request.sender, primary) {
+            return Err("it is not in its shard's in-sync set");
+        }
+        if !self.is_informed() && self.record_of(primary.shard).is_some() {
+            return Err("this node has yet to read the other voters' records");
         }
         Ok(primary.id)
     }

@@ -171,6 +171,11 @@ impl Cluster {
         }
     }
 
+    pub(super) fn is_giving_to(&self, replica: NodeId) -> bool {
+        matches!(self.handover, Some(Handover::Giving { to, .. }) if to == replica)
+            && !self.nodes.get(&replica).is_none_or(Node::is_suspected)
+    }
+
     pub(super) fn pause(&self) -> Option<PauseId> {
         match self.handover {
             Some(Handover::Giving { pause, .. }) => Some(pause),

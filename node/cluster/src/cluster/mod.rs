@@ -2,6 +2,7 @@
 
 mod admin;
 mod atomic_move;
+mod deed;
 mod durability;
 mod election;
 mod failure;
@@ -13,10 +14,12 @@ mod ownership;
 mod publish;
 mod receive;
 mod recovery;
+mod register;
 mod replica_migration;
 mod send;
 mod serving;
 mod stray_slots;
+mod tenure;
 mod transport;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,12 +31,14 @@ use slotwise_resp::{Slot, SlotSet};
 pub use admin::{AdminError, FailoverMode, SlotChange};
 pub use inspect::{Info, LinkInfo, Traffic};
 pub use publish::Publication;
+pub(crate) use register::Statement;
 
 use crate::auth::{Auth, Entropy};
 use crate::id_map::IdMap;
 use crate::link::Link;
 use crate::node::is_plain_name;
 use crate::outbox::Outbox;
+use crate::roster::Roster;
 use crate::time::millis;
 use crate::{
     Action, Epoch, LinkId, Move, Node, NodeId, NodesConf, Progress, Save, Settings, ShardId, SlotMap, Timestamp,
@@ -94,6 +99,12 @@ pub struct Cluster {
     handover: Option<handover::Handover>,
     departure: Option<handover::Departure>,
     recovery: Option<recovery::Recovery>,
+
+    register: register::Register,
+    tenure: tenure::State,
+    /// The version of nodes.conf whose slots and moves were last compared with the record's.
+    deed_checked: u64,
+    defence: deed::Defence,
 }
 
 impl Cluster {
@@ -110,6 +121,7 @@ impl Cluster {
                 moves: BTreeMap::new(),
                 current_epoch: Epoch(0),
                 last_vote_epoch: Epoch(0),
+                roster: Roster::default(),
             }
         });
         let mut cluster = Cluster {
@@ -150,6 +162,10 @@ impl Cluster {
             handover: None,
             departure: None,
             recovery: None,
+            register: register::Register::new(saved.roster, now),
+            tenure: tenure::State::default(),
+            deed_checked: 0,
+            defence: deed::Defence::default(),
         };
         // The address in the file was the last process's. The first peer to dial us shows the present one.
         cluster.me_mut().ip = None;
@@ -208,6 +224,7 @@ impl Cluster {
                 self.next_sweep = self.now + gap;
                 self.expire_memberships();
                 self.expire_reports();
+                self.drop_obsolete_entries();
                 self.close_stale_links();
                 self.consider_replica_migration();
             }
@@ -240,7 +257,8 @@ impl Cluster {
 
     /// The file as it should be now, for a caller that saves it at once.
     pub fn snapshot(&self) -> Save {
-        Save { version: self.outbox.version(), text: self.nodes_conf() }
+        let roster = self.register.text_to_save().to_owned();
+        Save { version: self.outbox.version(), text: self.nodes_conf(), roster }
     }
 
     /// Whether [`Self::poll_view`] or [`Self::poll_publication`] has something.
@@ -262,6 +280,8 @@ impl Cluster {
         self.continue_departure();
         self.continue_handover();
         self.continue_candidacy();
+        self.continue_tenure();
+        self.update_roster();
         self.update_serving();
         self.announce_condition();
     }

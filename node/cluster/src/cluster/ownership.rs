@@ -25,21 +25,22 @@ pub(super) struct Arrival {
 }
 
 impl Cluster {
-    pub(super) fn absorb_role(&mut self, link: LinkId, header: &Header, shard: Option<ShardId>) {
+    /// `is_settled`: the message says [`Condition::SETTLED`](crate::wire::Condition::SETTLED).
+    pub(super) fn absorb_role(&mut self, link: LinkId, header: &Header, shard: Option<ShardId>, is_settled: bool) {
         match header.primary {
-            None => self.absorb_primary(header, shard),
+            None => self.absorb_primary(header, shard, is_settled),
             Some(primary) => self.absorb_replica(header, primary, shard),
         }
         self.correct(link, header);
         self.point_out_stray_slots(link, header);
     }
 
-    fn absorb_primary(&mut self, header: &Header, shard: Option<ShardId>) {
+    fn absorb_primary(&mut self, header: &Header, shard: Option<ShardId>, is_settled: bool) {
         let sender = header.sender;
         if let Some(shard) = shard {
             self.set_shard(sender, shard);
         }
-        self.apply_claim(sender, header.config_epoch, &header.slots);
+        self.apply_claim(sender, header.config_epoch, &header.slots, is_settled);
         self.disowned = self.disowned.union(&self.slots.slots_of(sender).difference(&header.slots));
         let (shard, soon) = (self.nodes[&sender].shard, self.now + STRAGGLER_TIME);
         for (&slot, arrival) in &mut self.arrivals {
@@ -98,13 +99,18 @@ impl Cluster {
     }
 
     pub(super) fn receive_update(&mut self, owner: NodeId, epoch: Epoch, slots: &SlotSet) {
-        if owner != self.myself && self.node(owner).is_some_and(|node| node.config_epoch < epoch) {
-            self.apply_claim(owner, epoch, slots);
+        let Some(node) = self.node(owner).filter(|_| owner != self.myself) else { return };
+        // A leader may have heard this claim before, and have kept slots that others now count to its claimant.
+        let is_contested = self.has_tenure() && node.shard != self.me().shard && epoch > self.me().config_epoch;
+        if node.config_epoch < epoch {
+            self.apply_claim(owner, epoch, slots, false);
+        } else if is_contested {
+            self.apply_deed(owner, epoch, false, &mut slots.clone());
         }
     }
 
     /// `claimant` is a primary that claims `claimed` in `epoch`.
-    fn apply_claim(&mut self, claimant: NodeId, epoch: Epoch, claimed: &SlotSet) {
+    fn apply_claim(&mut self, claimant: NodeId, epoch: Epoch, claimed: &SlotSet, is_settled: bool) {
         let node = self.node_mut(claimant);
         if epoch < node.config_epoch && !node.is_primary() && !claimed.is_empty() {
             // Sent before it stepped down, which we have already heard of.
@@ -122,13 +128,15 @@ impl Cluster {
         let (my_primary, shard) = (self.shard_primary().id, self.nodes[&claimant].shard);
         let mut won = self.slots_won(claimant, epoch, claimed);
         self.defend_arrivals(shard, &mut won);
+        self.apply_deed(claimant, epoch, is_settled, &mut won);
         let took_ours = !won.intersection(self.slots.slots_of(my_primary)).is_empty();
         if !won.is_empty() {
             self.assign(&won, Some(claimant));
         }
         let succeeded_ours = shard == self.me().shard && epoch > self.nodes[&my_primary].config_epoch;
         let replaced = if took_ours {
-            succeeded_ours || former_primary == Some(my_primary) || self.settings.allow_replica_migration
+            let may_migrate = self.settings.allow_replica_migration && !self.is_bound_to_shard();
+            succeeded_ours || former_primary == Some(my_primary) || may_migrate
         } else {
             succeeded_ours && (former_primary == Some(my_primary) || self.slots.has_slots(claimant))
         };
@@ -282,7 +290,12 @@ impl Cluster {
     /// Makes this replica the primary of its shard, under an epoch that is its alone.
     pub(super) fn promote(&mut self, epoch: Epoch) {
         self.predecessor = Some((self.shard_primary().id, self.now));
-        let inherited = self.slots.slots_of(self.shard_primary().id).clone();
+        let mut inherited = self.slots.slots_of(self.shard_primary().id).clone();
+        if self.entry().is_some_and(|entry| entry.record.as_ref().is_some_and(|record| record.deed.is_empty())) {
+            // No record will correct this node, and what its primary has given away is another shard's for good.
+            inherited = inherited.difference(&self.disowned);
+        }
+        self.become_uninformed();
         let me = self.me_mut();
         (me.role, me.config_epoch, me.wants_replicas) = (Role::Primary, epoch, true);
         self.assign(&inherited, Some(self.myself));

@@ -100,7 +100,11 @@ impl Cluster {
                 (heartbeat.hostname, heartbeat.human_name, no_failover);
             self.changed();
         }
-        self.absorb_role(link, header, heartbeat.shard);
+        let is_settled = has_our_additions && self.nodes[&sender].says(Condition::SETTLED);
+        self.absorb_role(link, header, heartbeat.shard, is_settled);
+        if has_our_additions {
+            self.absorb_roster(sender, heartbeat.roster);
+        }
         if self.me().primary() == Some(sender) {
             // Redis would never tell us that a move has closed.
             let is_redis = !header.flags.contains(MessageFlags::SLOTWISE);

@@ -68,6 +68,11 @@ impl Cluster {
 
     pub(super) fn continue_recovery(&mut self) {
         let Some(mut recovery) = self.recovery.take() else { return };
+        if self.record().is_some() {
+            // The record knows who has the data. Recovery ends when this node's tenure begins.
+            self.recovery = Some(Recovery { yielding: false, ..recovery });
+            return;
+        }
         if self.progress.loaded {
             recovery.loaded.get_or_insert(self.now);
         }
@@ -134,7 +139,7 @@ impl Cluster {
     }
 
     /// Nothing came back from the files, not even an empty dataset with an offset.
-    fn is_blank(&self) -> bool {
+    pub(super) fn is_blank(&self) -> bool {
         !self.progress.has_keys && self.progress.offset == 0
     }
 

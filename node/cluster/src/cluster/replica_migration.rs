@@ -38,6 +38,7 @@ impl Cluster {
             && is_donor
             && self.serving.is_up
             && !self.settings.no_failover
+            && (self.record().is_none() || self.shard_primary().is_healthy())
         {
             warn!("Moving to node {}, which has no working replica", self.nodes[&orphan]);
             self.follow(orphan);

@@ -36,7 +36,7 @@ pub(super) enum Occasion {
 
 /// Collects the need for unasked PONGs, so that many changes share one.
 pub(super) struct Announcer {
-    incarnation: u64,
+    pub incarnation: u64,
     sequence: u64,
     /// What peers were last told.
     condition: Condition,
@@ -74,7 +74,8 @@ impl Cluster {
     pub(super) fn announce_condition(&mut self) {
         let condition = self.condition();
         let changes = condition ^ std::mem::replace(&mut self.announcer.condition, condition);
-        if changes.intersects(Condition::SERVING | Condition::LEAVING | Condition::HAS_COPY | Condition::CUT_OFF) {
+        let public = Condition::SERVING | Condition::LEAVING | Condition::HAS_COPY | Condition::CUT_OFF;
+        if changes.intersects(public | (condition & Condition::SETTLED)) {
             self.announce();
         } else if !changes.difference(Condition::HAS_KEYS).is_empty() {
             self.announce_to(self.shard_peers());
@@ -144,6 +145,7 @@ impl Cluster {
             forgotten: bans.filter(|&(_, seconds)| seconds > 0).take(MOST_BANS_SENT).collect(),
             status: reader.map(|_| Box::new(self.status(self.condition()))),
             moves: reader.filter(|node| node.primary() == Some(me.id)).map(|_| (*self.moves).clone()),
+            roster: reader.map(|_| self.register.text_to_tell().to_owned()).unwrap_or_default(),
         };
         let body = match occasion {
             Occasion::Ping => Body::Ping(heartbeat),

@@ -12,7 +12,7 @@ use crate::node::Suspicion;
 use crate::time::millis;
 use crate::view::Policy;
 use crate::wire::{Body, Condition};
-use crate::{Endpoint, EndpointKind, Node, PrimaryLink, Timestamp, Upstream, View};
+use crate::{Endpoint, EndpointKind, Node, PauseId, PrimaryLink, Tenure, Timestamp, Upstream, View};
 
 const SHORTEST_REJOIN: Duration = millis(500);
 const LONGEST_REJOIN: Duration = millis(5000);
@@ -24,7 +24,7 @@ const YIELD_GAP: Duration = millis(500);
 #[derive(Default)]
 pub(super) struct Serving {
     pub is_up: bool,
-    is_cut_off: bool,
+    pub is_cut_off: bool,
     /// When this node last failed to reach a majority, until it is sure that it was not replaced meanwhile.
     isolated: Option<Timestamp>,
     last_yield: Option<Timestamp>,
@@ -59,12 +59,16 @@ impl Cluster {
 
         let is_covered = !self.settings.require_full_coverage
             || (self.slots.assigned() == Slot::COUNT && !self.troubled_voters().any(Node::has_failed));
-        let is_up = voters > 0 && is_covered && !self.serving.is_rejoining() && self.recovery.is_none();
+        let is_up = voters > 0 && is_covered && self.is_sure_of_role();
         if std::mem::replace(&mut self.serving.is_up, is_up) != is_up {
             info!("Cluster state changed: {}", if is_up { "ok" } else { "fail" });
             self.view_changed = true;
         }
         self.keep_yielding();
+    }
+
+    fn is_sure_of_role(&self) -> bool {
+        self.recovery.is_none() && !self.serving.is_rejoining() && !self.is_without_tenure()
     }
 
     /// A primary back from the minority waits for news of a successor, unless its replicas say that there is none.
@@ -81,7 +85,7 @@ impl Cluster {
     }
 
     pub(super) fn is_yielding(&self) -> bool {
-        self.is_stuck() || self.recovery.as_ref().is_some_and(|recovery| recovery.yielding)
+        self.is_stuck() || self.must_give_way() || self.recovery.as_ref().is_some_and(|recovery| recovery.yielding)
     }
 
     /// A node yields by declaring its own failure, which Redis understands too. The usual election follows.
@@ -104,7 +108,7 @@ impl Cluster {
 
     pub(super) fn condition(&self) -> Condition {
         let (is_replica, link) = (!self.me().is_primary(), self.progress.link);
-        let is_serving = self.recovery.is_none() && !self.serving.is_rejoining() && !self.is_stuck();
+        let is_serving = self.is_sure_of_role() && !self.is_stuck();
         [
             (Condition::SERVING, is_serving),
             (Condition::LOADING, !self.progress.loaded),
@@ -119,6 +123,7 @@ impl Cluster {
             (Condition::ELECTABLE, self.is_electable()),
             (Condition::STANDING, self.is_standing()),
             (Condition::CUT_OFF, self.serving.is_cut_off),
+            (Condition::SETTLED, matches!(self.tenure(), Tenure::Held { is_settled: true, .. })),
         ]
         .into_iter()
         .filter_map(|(condition, holds)| holds.then_some(condition))
@@ -147,17 +152,21 @@ impl Cluster {
             let primary = self.nodes.get(&id);
             Upstream {
                 id,
-                ip: primary.and_then(|node| node.ip),
+                ip: primary.and_then(|node| node.ip).filter(|_| self.may_sync_from(id)),
                 ports: primary.map(|node| node.ports).unwrap_or_default(),
             }
         });
+        let tenure = self.tenure();
+        let awaits_record = matches!(tenure, Tenure::Waiting | Tenure::Held { is_settled: false, .. });
         View {
             myself: me.id,
             shard: me.shard,
             upstream,
             is_up: self.serving.is_up,
             recovering: self.recovery.is_some(),
-            pause: self.pause().or(self.promotion_pause()),
+            pause: self.pause().or(self.promotion_pause()).or(awaits_record.then_some(PauseId(0))),
+            tenure,
+            witness: self.witness(),
             watches_offset: matches!(self.handover, Some(Handover::Taking { .. })),
             may_exit: matches!(self.departure, Some(Departure::Done)),
             policy: Policy {

@@ -56,7 +56,8 @@ impl Cluster {
         // One that came back and served them, or that has replicas left, holds data for them which we lack.
         let promoted = self.predecessor.map(|(_, at)| at);
         let has_returned = old.health.heard.is_some() && old.health.heard > promoted;
-        if has_returned || self.replicas_of(old.id).any(Node::is_healthy) || self.recovery.is_some() {
+        let is_decided_elsewhere = self.recovery.is_some() || self.record().is_some();
+        if has_returned || self.replicas_of(old.id).any(Node::is_healthy) || is_decided_elsewhere {
             return;
         }
         let slots = self.slots.slots_of(old.id).clone();

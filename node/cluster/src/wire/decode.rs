@@ -193,6 +193,9 @@ impl<'a> Reader<'a> {
                 extension::STATUS => heartbeat.status = Some(Box::new(content.status()?)),
                 extension::EXTERNAL => heartbeat.external = ExternalAddress::parse(&content.name()?),
                 extension::MOVES => heartbeat.moves = Some(content.moves()?),
+                extension::ROSTER => {
+                    heartbeat.roster = content.text(content.0.len())?.ok_or(WireError::Field("roster"))?.to_owned();
+                }
                 _ => {}
             }
         }

@@ -108,6 +108,9 @@ impl Writer {
         if let Some(address) = &heartbeat.external {
             self.extension(extension::EXTERNAL, |out| out.put(format!("{address}\0")));
         }
+        if !heartbeat.roster.is_empty() {
+            self.extension(extension::ROSTER, |out| out.put([heartbeat.roster.as_bytes(), b"\0"].concat()));
+        }
         if let Some(moves) = &heartbeat.moves {
             self.extension(extension::MOVES, |out| {
                 out.put((moves.len() as u32).to_be_bytes());

@@ -1,6 +1,6 @@
 //! The messages of the cluster bus, in the `RCmb` format of Redis 7.2.
 //!
-//! Our additions are two ping extensions, [`Status`] and the open slot moves. Redis warns about extensions that it does
+//! Our additions are ping extensions, such as [`Status`] and the open slot moves. Redis warns about those that it does
 //! not know, so they go only to peers that set [`MessageFlags::SLOTWISE`], in a byte that Redis leaves unused.
 
 mod decode;
@@ -35,6 +35,7 @@ mod extension {
     pub const SHARD: u16 = 3;
     pub const STATUS: u16 = 0x5301;
     pub const MOVES: u16 = 0x5302;
+    pub const ROSTER: u16 = 0x5303;
     pub const EXTERNAL: u16 = 0x5310;
 }
 
@@ -139,6 +140,8 @@ pub struct Heartbeat {
     pub status: Option<Box<Status>>,
     /// From a primary to its replicas: all of its open moves.
     pub moves: Option<BTreeMap<Slot, Move>>,
+    /// The text of [`crate::Save::roster`] that the sender last saved.
+    pub roster: String,
 }
 
 /// The sender's opinion of a third node.
@@ -212,5 +215,7 @@ bitflags! {
         const FOLLOWED_TO_END = 1 << 11;
         /// It does not reach a majority.
         const CUT_OFF = 1 << 12;
+        /// Under `durability replicated`: a committed record has the slots that it claims.
+        const SETTLED = 1 << 13;
     }
 }

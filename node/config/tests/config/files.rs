@@ -31,11 +31,8 @@ fn errors_name_the_line_and_the_cause() {
 
 #[test]
 fn what_is_not_built_is_refused_by_name() {
-    for line in ["durability replicated", "loadmodule a.so"] {
-        let error = file(line).unwrap_err();
-        assert!(error.contains(line.split(' ').next().unwrap()) && error.ends_with("not supported"), "{error}");
-    }
-    assert!(file("durability async").is_ok());
+    let error = file("loadmodule a.so").unwrap_err();
+    assert!(error.contains("loadmodule") && error.ends_with("not supported"), "{error}");
 }
 
 #[test]

@@ -47,6 +47,10 @@ impl Output {
         self.holds.push_back((from, until));
     }
 
+    pub fn is_held(&self, gate: &Gate) -> bool {
+        self.holds.back().is_some_and(|&(_, position)| !gate.passes(position))
+    }
+
     /// The bytes that may leave now.
     pub fn sendable(&mut self, gate: &Gate) -> &[u8] {
         while self.holds.pop_front_if(|(_, position)| gate.passes(*position)).is_some() {}

@@ -116,6 +116,8 @@ impl Server {
     fn reply_late(&mut self, id: ClientId, write: impl FnOnce(&mut Server, &mut Reply)) {
         self.with_reply(id, |server, reply| {
             let start = reply.len();
+            // Even a timeout says something about the data: that nothing came.
+            server.gate.observe();
             write(server, reply);
             server.conclude(id, reply, start);
         });

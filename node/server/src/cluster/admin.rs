@@ -152,6 +152,7 @@ fn set_slot(server: &mut Server, request: &mut Request) -> Outcome {
     let has_keys = server.keyspace.slot_stats(slot).keys > 0;
     let was_open = server.cluster_mode()?.view.open_move(slot).is_some();
     administer(server, request, |cluster, now| cluster.set_slot(slot, change, has_keys, now))?;
+    server.gate.observe();
     if let Some(mode) = server.cluster.as_mut().filter(|_| !was_open) {
         mode.newcomers.handle_opened(&mode.view, slot, server.time.now);
     }

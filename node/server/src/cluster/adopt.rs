@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use slotwise_cluster::{Cluster, Move, Publication, Upstream, View};
+use slotwise_cluster::{Cluster, Move, Publication, Tenure, Upstream, View};
 use slotwise_resp::{Slot, SlotSet};
 
-use super::routing;
+use super::{durability, routing};
 use crate::Server;
 use crate::pause::{Purpose, Scope};
 use crate::pubsub::Topic;
@@ -49,13 +49,16 @@ fn take_news(server: &mut Server) {
 pub(super) fn view(server: &mut Server, new: View) {
     let Some(mode) = &mut server.cluster else { return };
     let old = std::mem::replace(&mut mode.view, new);
+    durability::follow(server, &old);
+    let Some(mode) = &mut server.cluster else { return };
     let new = &mode.view;
     mode.newcomers.follow(&old, new, server.time.now);
     let departed = old.shard_slots().difference(new.shard_slots());
     mode.slot_load.forget(&departed);
     let stays_primary = old.upstream.is_none() && new.upstream.is_none();
-    if !stays_primary {
-        // A replica deletes what its primary deletes, and nothing else.
+    if !stays_primary || old.tenure == Tenure::Waiting || new.tenure == Tenure::Waiting {
+        // A replica deletes what its primary deletes, and nothing else. A primary that waits for its shard's record
+        // does not know yet which slots are its own.
         mode.lost_slots = None;
     } else if !departed.is_empty() {
         // A slot that is nobody's keeps its keys: they may be the only copy.
@@ -91,10 +94,15 @@ pub(super) fn view(server: &mut Server, new: View) {
 pub(super) fn role(server: &mut Server, before: Option<Upstream>) {
     let Some(mode) = &server.cluster else { return };
     let (upstream, recovering) = (mode.view.upstream, mode.view.recovering);
-    server.replication.set_refuse_psync(recovering);
+    let is_waiting = mode.view.tenure == Tenure::Waiting;
+    server.replication.set_refuse_psync(recovering || is_waiting);
     match upstream {
         _ if upstream == before => {}
-        None => replication::promote(server),
+        None => {
+            replication::promote(server);
+            let has_lost_its_copy = server.gate.is_guarded() && !replication::has_complete_copy(server);
+            server.cluster.iter_mut().for_each(|mode| mode.has_lost_its_copy = has_lost_its_copy);
+        }
         Some(Upstream { id, ip, ports }) => {
             let host = ip.map(|ip| ip.to_string()).unwrap_or_default();
             let port = ports.client(server.config.tls_replication);

@@ -30,6 +30,11 @@ impl Server {
         _ = self.change_cluster(|cluster, now| cluster.take_slots(slots, source, source_epoch, now));
     }
 
+    /// The slots that have been offered to other nodes. Under `durability replicated` no others can be taken.
+    pub(crate) fn report_offers(&self, offers: Vec<(NodeId, SlotSet)>) {
+        self.cluster.iter().for_each(|mode| mode.shared.lock().set_offers(offers.clone()));
+    }
+
     pub(crate) fn keep_offered_slots(&mut self) {
         _ = self.change_cluster(Cluster::keep_slots);
     }

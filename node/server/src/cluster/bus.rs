@@ -13,7 +13,9 @@ pub trait Bus {
     fn now(&self) -> Timestamp;
     /// Takes nodes.conf for this process alone, and gives its content: nothing, if there is no file yet.
     fn open_nodes_conf(&mut self, config: &Config) -> io::Result<Vec<u8>>;
-    /// Replaces nodes.conf, and returns once that is durable.
+    /// The content of the file for [`Save::roster`]: nothing, if there is none.
+    fn read_roster(&mut self) -> io::Result<Vec<u8>>;
+    /// Replaces that file and then nodes.conf, and returns once that is durable.
     fn save(&mut self, save: &Save) -> io::Result<()>;
     /// Listens on `port` and starts to drive. It wakes the server's loop whenever [`Shared::has_news`].
     fn start(&mut self, config: &Config, port: u16, shared: Arc<Shared>) -> io::Result<()>;

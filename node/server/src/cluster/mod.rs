@@ -7,6 +7,7 @@ mod atomic_move;
 mod bus;
 mod debug;
 mod describe;
+pub mod durability;
 mod newcomers;
 mod report;
 mod routing;
@@ -54,6 +55,9 @@ pub struct ClusterMode {
     lost_slots: Option<Box<SlotSet>>,
     newcomers: newcomers::Newcomers,
     slot_load: slot_stats::SlotLoad,
+    leadership: Option<Box<durability::Leadership>>,
+    /// It was promoted in the middle of a full sync, which the protocol may not have known.
+    has_lost_its_copy: bool,
     last_turn: Moment,
     /// This thread has given the protocol work. The bus is woken once, at the end of the turn.
     bus_has_work: bool,
@@ -94,20 +98,26 @@ impl Server {
 
 fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
     let Server { config, host, .. } = server;
+    let unusable = |Unusable { directive, reason }| StartError(format!("\"{directive}\" cannot be used: {reason}"));
+    durability::check_config(config).map_err(|reason| unusable(Unusable { directive: "durability", reason }))?;
     if !config.cluster_enabled {
         return Ok(());
     }
-    let unusable = |Unusable { directive, reason }| StartError(format!("\"{directive}\" cannot be used: {reason}"));
     let bus_port = settings::bus_port(config).map_err(unusable)?;
     let settings = settings::settings(config, bus_port).map_err(unusable)?;
     let file = config.cluster_config_file.clone();
     let text = host.bus.open_nodes_conf(config).map_err(|error| StartError(format!("cannot open {file}: {error}")))?;
     let saved = NodesConf::parse(&text, settings.tls).map_err(|error| StartError(format!("{file} {error}")))?;
+    let roster =
+        host.bus.read_roster().map_err(|error| StartError(format!("cannot read {file}.durability: {error}")))?;
+    let saved = saved.map(|saved| saved.with_roster(&roster)).transpose();
+    let saved = saved.map_err(|error| StartError(format!("{file}.durability {error}")))?;
     let mut seed = [0; 32];
     host.process.fill_random(&mut seed);
     let origin = if saved.is_some() { "Node configuration loaded" } else { "No cluster configuration found" };
     let cluster = Cluster::new(settings, saved, seed, host.bus.now());
     let view = cluster.view();
+    let first_view = view.clone();
     tracing::info!("{origin}, I'm {}", view.myself);
 
     let shared = Arc::new(Shared::new(cluster));
@@ -119,12 +129,15 @@ fn start(server: &mut Server, _: &Loaded) -> Result<(), StartError> {
         lost_slots: None,
         newcomers: newcomers::Newcomers::default(),
         slot_load: slot_stats::SlotLoad::default(),
+        leadership: None,
+        has_lost_its_copy: false,
         last_turn: server.time.now,
         bus_has_work: false,
         must_save: false,
         is_leaving: false,
     });
     server.save_nodes_conf().map_err(|error| StartError(format!("cannot write {file}: {error}")))?;
+    durability::follow(server, &first_view);
     adopt::role(server, None);
     (server.host.bus.start(&server.config, bus_port, shared))
         .map_err(|error| StartError(format!("cannot start the cluster bus: {error}")))
@@ -191,6 +204,7 @@ pub fn readiness(server: &Server) -> Result<(), &'static str> {
 }
 
 fn reconfigure(server: &mut Server, _: &Config) -> Result<(), SetError> {
+    durability::check_config(&server.config).map_err(|reason| SetError::failed("durability", reason))?;
     let Some(mode) = &server.cluster else { return Ok(()) };
     let settings = settings::settings(&server.config, mode.bus_port)
         .map_err(|Unusable { directive, reason }| SetError::failed(directive, reason))?;

@@ -30,7 +30,7 @@ pub(super) fn report(server: &mut Server) {
         account_for_loaded_keys(server);
     }
     let is_synced = crate::replication::has_complete_copy(server);
-    let Server { cluster: Some(mode), replication, keyspace, host, time, .. } = server else { return };
+    let Server { cluster: Some(mode), replication, keyspace, gate, host, time, .. } = server else { return };
     let (view, reporter) = (&mode.view, &mut mode.reporter);
     let (is_primary, link_is_up) = (view.upstream.is_none(), replication.link_is_up());
     if loaded && (link_is_up || is_primary && !view.recovering) {
@@ -62,7 +62,8 @@ pub(super) fn report(server: &mut Server) {
         offset: if is_whole { offset } else { 0 },
         history: History([Some(*history.id().as_bytes()), branch.map(|branch| *branch.id.as_bytes())]),
         link,
-        paused: view.pause,
+        // Replies that still wait would be cut off by the handover.
+        paused: view.pause.filter(|_| reporter.last.paused == view.pause || gate.is_drained()),
     };
     let last = std::mem::replace(&mut reporter.last, progress);
     mode.shared.report(progress);

@@ -1,7 +1,7 @@
 //! From directives to the protocol's settings.
 
 use slotwise_cluster::{EndpointKind, ExternalAddress, Ports, Secrets, Settings};
-use slotwise_config::{Config, EndpointType, Secret};
+use slotwise_config::{Config, Durability, EndpointType, Secret};
 
 /// A directive whose value cannot be used in a cluster.
 pub struct Unusable {
@@ -43,6 +43,7 @@ pub fn settings(config: &Config, bus_port: u16) -> Result<Settings, Unusable> {
         ping_interval: Some(config.cluster_ping_interval).filter(|interval| !interval.is_zero()),
         fast_failover: config.cluster_fast_failover,
         no_failover: config.cluster_replica_no_failover,
+        is_durable: config.durability == Durability::Replicated,
         validity_factor: config.cluster_replica_validity_factor,
         repl_ping_period: config.repl_ping_replica_period,
         allow_replica_migration: config.cluster_allow_replica_migration,

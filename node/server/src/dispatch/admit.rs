@@ -42,7 +42,11 @@ impl Server {
             return Err(Refusal::Postpone);
         }
         if self.cluster.is_some() {
-            cluster::route(self, request, flags)?;
+            let routed = cluster::route(self, request, flags);
+            if self.gate.is_guarded() {
+                cluster::durability::guard(self, request, flags, &routed)?;
+            }
+            routed?;
         }
         memory::admit(self, request, flags)?;
         if flags.contains(Flags::WRITE) || spec.name == "ping" {

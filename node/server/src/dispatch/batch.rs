@@ -240,6 +240,9 @@ impl Server {
             if written != position && !self.gate.passes(written) && client.output.reply.len() > start {
                 client.output.hold(start, written);
             }
+            if self.gate.is_void_after(position) && matches!(client.kind, Kind::Normal) {
+                self.clients.close(id, "its commands could not be confirmed");
+            }
         }
         if !self.clients[id].output.reply.is_empty() || self.clients[id].is(ClientFlags::CLOSE_AFTER_REPLY) {
             self.clients.want_flush(id);

@@ -11,6 +11,9 @@ use slotwise_store::{Access, Event};
 use super::parcel::Parcel;
 use super::sender::read_replies;
 use super::{Target, import};
+use crate::client::ClientFlags;
+use crate::cluster::durability;
+use crate::gate::Position;
 use crate::propagation::Unit;
 use crate::time::Moment;
 use crate::{ClientId, Server};
@@ -41,6 +44,15 @@ pub(super) struct Transfer {
     /// Nothing that follows can be trusted: the link is gone, or is not logged in, or is in the wrong database.
     is_broken: bool,
     progress: (Moment, usize),
+    clearance: Clearance,
+}
+
+/// Under `durability replicated`, keys leave only over a link that was up while this node is known to have led.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Clearance {
+    Unasked,
+    Asked(Position),
+    Given,
 }
 
 /// What a reply will answer.
@@ -87,6 +99,7 @@ impl Transfer {
             failure: None,
             is_broken: false,
             progress: (server.time.now, 0),
+            clearance: if server.gate.is_guarded() { Clearance::Unasked } else { Clearance::Given },
         }
     }
 
@@ -146,6 +159,9 @@ impl Transfer {
         if !self.is_broken {
             self.send_slice(server);
         }
+        if self.is_broken && self.clearance == Clearance::Given {
+            durability::note_broken_migrate(server, self.held.iter());
+        }
         let is_complete = self.awaited.is_empty() && self.to_dump.is_empty() && self.parcel.is_none();
         (self.is_broken || is_complete).then(|| self.failure.take().map_or(Ok(()), Err))
     }
@@ -168,6 +184,14 @@ impl Transfer {
     fn send_slice(&mut self, server: &mut Server) {
         let Some(link) = server.clients.get(self.target.link) else { return self.break_off("the link has closed") };
         let unsent = link.output.unsent_bytes();
+        self.clearance = match self.clearance {
+            Clearance::Unasked if !link.is(ClientFlags::CONNECTING) => {
+                server.gate.observe();
+                Clearance::Asked(server.gate.position())
+            }
+            Clearance::Asked(at) if server.gate.confirmed().is_none_or(|confirmed| confirmed >= at) => Clearance::Given,
+            unchanged => unchanged,
+        };
         let mut room = SLICE_BYTES.saturating_sub(unsent);
         if let (Some(parcel), true) = (&mut self.parcel, mem::take(&mut self.offer_is_answered)) {
             parcel.settle_offer(server, self.target.may_take_chunks);
@@ -189,7 +213,8 @@ impl Transfer {
     }
 
     fn has_more(&self) -> bool {
-        self.parcel.as_ref().map_or(!self.to_dump.is_empty(), |parcel| !parcel.is_on_offer())
+        self.clearance == Clearance::Given
+            && self.parcel.as_ref().map_or(!self.to_dump.is_empty(), |parcel| !parcel.is_on_offer())
     }
 
     /// Encodes about `bytes` of the next key, sends what that completes, and gives the bytes encoded.

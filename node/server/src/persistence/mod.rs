@@ -117,6 +117,11 @@ impl Persistence {
         self.aof.synced_offset()
     }
 
+    /// The same, as the gate counts.
+    pub fn synced_position(&self) -> Option<crate::gate::Position> {
+        self.aof.synced_position()
+    }
+
     /// Commands on their way to the AOF.
     pub fn aof_buffer_bytes(&self) -> usize {
         self.aof.memory_bytes()

@@ -18,7 +18,7 @@ use self::failover::Failover;
 use self::managed::Departure;
 pub use self::managed::{is_misled, leave};
 use self::primary::Replicas;
-pub use self::primary::{bar_foreign_replicas, flush_replica, unsent_bytes};
+pub use self::primary::{Echo, bar_foreign_replicas, flush_replica, probe, unsent_bytes};
 use self::replica::Upstream;
 pub use self::replica::{Target, follow, note_own_write, promote};
 use self::stream::Stream;

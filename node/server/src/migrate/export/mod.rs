@@ -126,6 +126,10 @@ pub(super) fn poll(server: &mut Server) {
         export.advance(server);
         export.conclude(server)
     });
+    if server.gate.is_guarded() {
+        let offered = server.migrations.exports.iter().filter(|export| matches!(export.phase, Phase::Deciding { .. }));
+        server.report_offers(offered.map(|export| (export.target, export.slots.clone())).collect());
+    }
 }
 
 /// Ends those that can still be ended: once the target has been told to take the slots, it is too late.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use slotwise_cluster::Tenure;
 use slotwise_resp::Value;
 
 use super::Export;
@@ -264,8 +265,9 @@ impl Export {
 
     /// The bus tells of success, since a claim travels there only once it is on the target's disk.
     fn decide(&mut self, server: &mut Server) -> Option<End> {
-        let gone = self.slots_gone(server);
-        if gone == self.slots {
+        // Until it has read its shard's record, a new primary knows who has the slots only by hearsay.
+        let is_sure = server.cluster_view().is_ok_and(|view| view.tenure != Tenure::Waiting);
+        if is_sure && self.slots_gone(server) == self.slots {
             return Some(End::Success);
         }
         let now = server.time.now;
@@ -278,9 +280,12 @@ impl Export {
         }
         // By then a target that took the slots unheard has stopped serving them, and no longer defends its claim.
         let patience = LEASE + 2 * server.config.cluster_node_timeout;
+        // That rests on clocks, and would lose what the target had acknowledged.
+        let may_give_up =
+            !server.gate.is_guarded() || server.inspect_cluster(|it| it.node(self.target).is_none()).unwrap_or(true);
         let cause = match (self.ask_target(server), &self.phase) {
             (Err(cause), _) => cause,
-            (_, &Phase::Deciding { offered_at, .. }) if now.since(offered_at) > patience => {
+            (_, &Phase::Deciding { offered_at, .. }) if may_give_up && now.since(offered_at) > patience => {
                 "The target has not answered since it was offered the slots"
             }
             _ => return None,

@@ -90,6 +90,10 @@ impl Aof {
         self.log.as_ref().filter(|_| self.state == State::Complete).map(|log| log.synced.offset)
     }
 
+    pub fn synced_position(&self) -> Option<crate::gate::Position> {
+        self.log.as_ref().filter(|_| self.state == State::Complete).map(|log| log.synced.position)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.log.as_ref().map_or(0, Log::memory_bytes)
     }
@@ -172,6 +176,7 @@ pub fn hurry_to_disk(server: &mut Server, offset: ReplOffset) -> bool {
 
 fn syncing(server: &Server) -> Syncing {
     match server.config.appendfsync {
+        _ if crate::cluster::durability::relies_on_disk(server) => Syncing::EachWrite,
         _ if server.config.no_appendfsync_on_rewrite && server.persistence.is_writing_snapshot() => Syncing::Never,
         AppendFsync::Always => Syncing::EachWrite,
         AppendFsync::EverySec => Syncing::EachSecond,

@@ -15,10 +15,17 @@ use crate::{ClientId, Server};
 pub fn replconf(server: &mut Server, request: &mut Request) -> Outcome {
     let (pairs, []) = request.args_from(1).as_chunks::<2>() else { return Err(Error::SYNTAX) };
     for (index, &[option, value]) in pairs.iter().enumerate() {
-        // Neither of these has a reply: they travel beside the stream.
+        // None of these has a reply: they travel beside the stream.
         if args::is(option, "ACK") {
             let synced = pairs.get(index + 1).filter(|[word, _]| args::is(word, "FACK")).map(|[_, offset]| *offset);
             handle_ack(server, request.client, value, synced);
+            if let Some(replica) = server.replication.replicas.find(request.client) {
+                replica.probing.handle_ack(&pairs[index + 1..]);
+            }
+            return Ok(());
+        }
+        if args::is(option, "PROBE") && server.replication.is_link(request.client) {
+            replica::handle_probe(server, value);
             return Ok(());
         }
         if args::is(option, "GETACK") {
@@ -159,7 +166,7 @@ fn admit(server: &mut Server, client: ClientId, acknowledges: bool) -> Result<Re
     introduction.ip = introduction.ip.or_else(|| Some(server.clients[client].peer.remote_ip()?.to_string()));
     let progress = Follower::new(server.replication.offset(), now_ms(server));
     let stage = Stage::Queued { since: server.time.now };
-    Ok(Replica { client, progress, introduction, acknowledges, stage, overflow: None })
+    Ok(Replica { client, progress, introduction, acknowledges, stage, overflow: None, probing: Default::default() })
 }
 
 fn attach(server: &mut Server, replica: Replica) {

@@ -2,6 +2,7 @@
 
 mod attach;
 mod overflow;
+mod probe;
 mod snapshot;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,8 @@ use slotwise_replication::{Follower, LagLimit, ReplOffset};
 
 pub use self::attach::{psync, replconf, sync};
 use self::overflow::Overflow;
+use self::probe::Probing;
+pub use self::probe::{Echo, probe};
 use self::snapshot::Snapshot;
 use super::now_ms;
 use crate::client::ClientFlags;
@@ -70,6 +73,7 @@ pub struct Replica {
     acknowledges: bool,
     stage: Stage,
     overflow: Option<Overflow>,
+    probing: Probing,
 }
 
 enum Stage {
@@ -153,6 +157,9 @@ pub fn good_replicas(server: &Server) -> Option<usize> {
     let max_lag = server.config.min_replicas_max_lag.as_secs();
     if server.config.min_replicas_to_write == 0 || max_lag == 0 {
         return None;
+    }
+    if let Some(in_sync) = crate::cluster::durability::in_sync_replicas(server) {
+        return Some(in_sync);
     }
     let is_recent = |replica: &&Replica| replica.progress.silent_ms(now_ms(server)) / 1000 <= max_lag;
     Some(server.replication.replicas.iter().filter(|replica| replica.is_online()).filter(is_recent).count())

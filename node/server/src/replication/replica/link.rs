@@ -187,6 +187,7 @@ fn start_streaming(server: &mut Server) {
         return server.wake_at(now);
     };
     (upstream.phase, upstream.down_since, upstream.report.is_asked_for) = (Phase::Streaming, None, true);
+    upstream.report.probe = None;
     let client = &mut server.clients[link];
     (client.kind, client.db) = (Kind::Primary, db);
     read_on(server, link);

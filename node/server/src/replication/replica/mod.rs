@@ -6,6 +6,7 @@ mod own_keys;
 use std::mem;
 use std::time::Duration;
 
+use slotwise_cluster::Witness;
 use slotwise_commands::shown;
 use slotwise_config::{PrimaryAddress, PropagationErrors};
 use slotwise_replication::{Handshake, Position, ReplOffset, Transfer};
@@ -58,6 +59,11 @@ struct Report {
     at: Moment,
     synced: Option<ReplOffset>,
     is_asked_for: bool,
+    witness: Option<Witness>,
+    /// The last probe that came over the present link.
+    probe: Option<u64>,
+    /// The running command is a probe, and so no part of the stream.
+    is_probe: bool,
 }
 
 impl Upstream {
@@ -142,6 +148,9 @@ fn leave(server: &mut Server) -> Option<Upstream> {
 pub fn applied(server: &mut Server, id: ClientId, command: &[u8]) {
     let (replication, client) = (&mut server.replication, &server.clients[id]);
     let Some(upstream) = replication.upstream.as_mut().filter(|upstream| upstream.link == Some(id)) else { return };
+    if mem::take(&mut upstream.report.is_probe) {
+        return;
+    }
     if client.transaction.is_some() {
         return upstream.open_unit.extend_from_slice(command);
     }
@@ -171,6 +180,13 @@ pub fn ack_soon(server: &mut Server) {
     }
 }
 
+pub fn handle_probe(server: &mut Server, number: &[u8]) {
+    if let Some(Upstream { report, .. }) = &mut server.replication.upstream {
+        report.probe = str::from_utf8(number).ok().and_then(|number| number.parse().ok());
+        (report.is_probe, report.is_asked_for) = (true, true);
+    }
+}
+
 pub fn poll(server: &mut Server) {
     if server.replication.is_replica() {
         link::poll(server);
@@ -180,19 +196,24 @@ pub fn poll(server: &mut Server) {
 
 fn report(server: &mut Server) {
     let (now, offset, synced) = (server.time.now, server.replication.offset(), server.persistence.synced_offset());
+    let witness = crate::cluster::durability::witness(server);
     let Some(Upstream { link: Some(link), phase, report, .. }) = &mut server.replication.upstream else { return };
     let is_due = now.since(report.at) >= REPORT_PERIOD;
     match phase {
-        Phase::Streaming if is_due || report.is_asked_for || report.synced != synced => {
+        Phase::Streaming if is_due || report.is_asked_for || (report.synced, report.witness) != (synced, witness) => {
             let mut words = vec!["REPLCONF".to_owned(), "ACK".to_owned(), offset.to_string()];
             words.extend(synced.into_iter().flat_map(|synced| ["FACK".to_owned(), synced.min(offset).to_string()]));
+            if let Some(Witness { member, term }) = witness {
+                words.extend(["MEMBER".to_owned(), member.to_string(), "TERM".to_owned(), term.to_string()]);
+                words.extend(report.probe.into_iter().flat_map(|probe| ["PROBE".to_owned(), probe.to_string()]));
+            }
             server.clients.send(*link, |out| encode_command(out.buffer(), &words));
         }
         // The primary times a replica from when its snapshot has left, and loading can take longer than it would wait.
         Phase::Transfer(..) | Phase::Loading(_) if is_due => server.clients.send(*link, |out| out.raw(b"\n")),
         _ => return,
     }
-    *report = Report { at: now, synced, is_asked_for: false };
+    *report = Report { at: now, synced, witness, is_asked_for: false, ..*report };
 }
 
 pub fn tick(server: &mut Server) {
