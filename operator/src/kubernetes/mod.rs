@@ -67,6 +67,9 @@ pub struct Options {
     /// The port of /livez, /readyz and /metrics, or 0 for none
     #[arg(long, default_value_t = slotwise_api::names::HTTP_PORT)]
     http_port: u16,
+    /// Jobs write their logs as the operator does.
+    #[arg(from_global)]
+    log_format: String,
 }
 
 /// What the tasks of all clusters share.

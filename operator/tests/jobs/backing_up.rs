@@ -10,7 +10,7 @@ use slotwise_resp::Slot;
 use slotwise_testkit::{Dataset, Proxy, S3Server, Server, command, samples, until};
 
 use crate::job::Job;
-use crate::{cluster, full_redis, node, rdb_file};
+use crate::{cluster, full_redis, node, rdb_file, shared_s3};
 
 fn sources(s3: &S3Server, folder: &str) -> Vec<Json> {
     let manifest: Json = serde_json::from_slice(&s3.get(&format!("{folder}/manifest.json"))).unwrap();
@@ -19,7 +19,7 @@ fn sources(s3: &S3Server, folder: &str) -> Vec<Json> {
 
 #[test]
 fn data_goes_from_redis_into_three_shards_and_through_a_backup_into_five() {
-    let (s3, redis) = (S3Server::start(), full_redis());
+    let (s3, redis) = (shared_s3(), full_redis());
     let mut rng = Rng::with_seed(7);
     let mut noise = |length| std::iter::repeat_with(|| rng.u8(..)).take(length).collect::<Vec<u8>>();
     // Bigger than one RESTORE may be, and than one part of an upload.
@@ -65,7 +65,7 @@ fn data_goes_from_redis_into_three_shards_and_through_a_backup_into_five() {
 
 #[test]
 fn backup_that_meets_a_slot_move_or_a_lost_shard_leaves_nothing() {
-    let (s3, mut nodes) = (S3Server::start(), cluster(2, 1, "--cluster-node-timeout 60000"));
+    let (s3, mut nodes) = (shared_s3(), cluster(2, 1, "--cluster-node-timeout 60000"));
     let mut client = nodes.client();
     (0..100).for_each(|key| client.ok(command!["SET", key, key]));
     let ids = [nodes.id(0), nodes.id(1)];
@@ -101,7 +101,7 @@ fn backup_that_meets_a_slot_move_or_a_lost_shard_leaves_nothing() {
 
 #[test]
 fn outside_cluster_mode_all_databases_are_kept_and_a_lagging_replica_is_passed_over() {
-    let (s3, redis) = (S3Server::start(), full_redis());
+    let (s3, redis) = (shared_s3(), full_redis());
     s3.put("dump.rdb", &rdb_file(&redis));
     let start = |directives: &str| Server::start(&*node(), &format!("--repl-diskless-sync-delay 0 {directives}"));
     let restore = |nodes: &[Server]| Job::new("restore", &s3, "").arg("--file=dump.rdb").on(nodes);

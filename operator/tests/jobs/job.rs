@@ -1,9 +1,9 @@
 //! Runs a subcommand as its pod would, with nothing inherited from this machine's environment.
 
 use std::fs;
-use std::net::SocketAddr;
 use std::process::Command;
 
+use slotwise_access::{HOST_KEY, User};
 use slotwise_jobs::{Outcome, Reason, Summary};
 use slotwise_testkit::{Process, S3Server, Server, until};
 use tempfile::TempDir;
@@ -49,13 +49,16 @@ impl Job {
         self
     }
 
-    /// They are named node-0 and so on.
+    /// They are named node-0 and so on. It logs in with no more rights than the operator gives it.
     pub fn on(self, nodes: &[Server]) -> Job {
-        self.at(nodes.iter().map(Server::address))
-    }
-
-    pub fn at(self, addresses: impl IntoIterator<Item = SocketAddr>) -> Job {
-        addresses.into_iter().enumerate().fold(self, |job, (index, at)| job.arg(&format!("--member=node-{index}={at}")))
+        let user = User::Backup;
+        for mut client in nodes.iter().flat_map(Server::try_client) {
+            client.ok(format!("ACL SETUSER {} reset on >secret-of-the-job {}", user.name(), user.rules()));
+        }
+        fs::create_dir(self.home.path().join("access")).unwrap();
+        let job = self.file(&format!("access/{HOST_KEY}"), "unused").arg("--access=access");
+        let job = job.file(&format!("access/{}", user.password_key()), "secret-of-the-job");
+        (0..).zip(nodes).fold(job, |job, (index, node)| job.arg(&format!("--member=node-{index}={}", node.address())))
     }
 
     pub fn start(self) -> Running {

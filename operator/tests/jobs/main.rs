@@ -6,8 +6,9 @@ mod restoring;
 mod storage;
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, Weak};
 
-use slotwise_testkit::{Cluster, Peer, Server, samples};
+use slotwise_testkit::{Cluster, Peer, S3Server, Server, samples};
 
 const OPERATOR: &str = env!("CARGO_BIN_EXE_slotwise-operator");
 
@@ -15,6 +16,15 @@ fn node() -> PathBuf {
     let path = Path::new(OPERATOR).with_file_name("slotwise-node");
     assert!(path.exists(), "build slotwise-node first, with the same profile");
     path
+}
+
+/// A new one takes no file for 15 s, so tests that overlap share one, each in folders of its own.
+fn shared_s3() -> Arc<S3Server> {
+    static RUNNING: Mutex<Weak<S3Server>> = Mutex::new(Weak::new());
+    let mut running = RUNNING.lock().unwrap();
+    let server = running.upgrade().unwrap_or_else(|| Arc::new(S3Server::start()));
+    *running = Arc::downgrade(&server);
+    server
 }
 
 fn cluster(shards: usize, replicas_per_shard: usize, directives: &str) -> Cluster {

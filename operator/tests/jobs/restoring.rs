@@ -7,7 +7,7 @@ use slotwise_jobs::Reason;
 use slotwise_testkit::{Peer, S3Server, Server, Signal, command, until};
 
 use crate::job::Job;
-use crate::{cluster, full_redis, rdb_file};
+use crate::{cluster, full_redis, rdb_file, shared_s3};
 
 /// The folder was written by the first version, and is never written again.
 fn upload_fixture(s3: &S3Server, folder: &str, change: impl Fn(&str, Vec<u8>) -> Option<Vec<u8>>) {
@@ -21,7 +21,7 @@ fn upload_fixture(s3: &S3Server, folder: &str, change: impl Fn(&str, Vec<u8>) ->
 
 #[test]
 fn first_format_is_read_and_nothing_of_a_damaged_backup_is_loaded() {
-    let (s3, nodes) = (S3Server::start(), cluster(1, 0, ""));
+    let (s3, nodes) = (shared_s3(), cluster(1, 0, ""));
     let check = |folder: &str, file: &str, damage: &dyn Fn(Vec<u8>) -> Option<Vec<u8>>, reason, cause| {
         upload_fixture(&s3, folder, |name, bytes| if name.starts_with(file) { damage(bytes) } else { Some(bytes) });
         Job::new("restore", &s3, folder).on(&nodes.nodes).fails(reason, cause);
@@ -57,7 +57,7 @@ fn first_format_is_read_and_nothing_of_a_damaged_backup_is_loaded() {
 
 #[test]
 fn data_that_has_no_place_stops_it_with_the_cause() {
-    let (s3, redis) = (S3Server::start(), full_redis());
+    let (s3, redis) = (shared_s3(), full_redis());
     let restore = |nodes: &[Server], files: &[&str]| {
         files.iter().fold(Job::new("restore", &s3, "").on(nodes), |job, file| job.arg(&format!("--file={file}")))
     };
@@ -82,9 +82,9 @@ fn data_that_has_no_place_stops_it_with_the_cause() {
 
 #[test]
 fn it_ends_only_once_every_copy_has_the_keys_and_can_be_run_again() {
-    let (s3, mut nodes) = (S3Server::start(), cluster(1, 1, "--cluster-node-timeout 60000"));
-    upload_fixture(&s3, "sound", |_, bytes| Some(bytes));
-    let restore = |nodes: &[Server]| Job::new("restore", &s3, "sound").on(nodes);
+    let (s3, mut nodes) = (shared_s3(), cluster(1, 1, "--cluster-node-timeout 60000"));
+    upload_fixture(&s3, "again", |_, bytes| Some(bytes));
+    let restore = |nodes: &[Server]| Job::new("restore", &s3, "again").on(nodes);
     let waits = |node: &Server| until("the job to wait for the replica", || node.info().int("blocked_clients") == 1);
 
     // The replica answers questions, and applies nothing.

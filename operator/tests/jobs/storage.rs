@@ -13,7 +13,7 @@ use slotwise_tls::rustls::{ServerConfig, ServerConnection, StreamOwned};
 use slotwise_tls::{Validity, issue};
 
 use crate::job::Job;
-use crate::node;
+use crate::{node, shared_s3};
 
 /// Answers one request. Gives its URL, and then the request's head.
 fn mock(tls: Option<ServerConfig>, status: u16, body: String) -> (String, JoinHandle<String>) {
@@ -80,15 +80,12 @@ fn private_authority_and_both_kinds_of_workload_identity_let_a_backup_in() {
     assert!(asked.join().unwrap().contains("authorization: secret-jwt"));
 
     untrusting.fails(Reason::BucketUnreachable, "name its authority in caSecret");
-    assert_eq!(
-        s3.list("").into_iter().filter(|name| !name.starts_with('.')).collect::<Vec<_>>(),
-        ["agent", "keys", "ready", "role"]
-    );
+    assert_eq!(["agent", "keys", "role", "untrusted"].map(|folder| s3.list(folder).len()), [2, 2, 2, 0]);
 }
 
 #[test]
 fn each_way_of_being_shut_out_is_named_and_no_snapshot_is_made() {
-    let (s3, nodes, closed) = (S3Server::start(), [Server::start(&*node(), "")], Port::reserve());
+    let (s3, nodes, closed) = (shared_s3(), [Server::start(&*node(), "")], Port::reserve());
     let to = |endpoint: &str, folder| Job::without_keys("backup", endpoint, folder).on(&nodes);
     let backup = || to(&s3.endpoint(), "folder");
     let unreachable = to(&format!("http://127.0.0.1:{}", closed.number()), "folder").keys(S3Server::SECRET_KEY).start();

@@ -1,7 +1,7 @@
 //! From Redis into a cluster, into a bucket, and into a cluster of another shape.
 
 use serde_json::json;
-use slotwise_e2e::{Bucket, Deployment, Shape, Story};
+use slotwise_e2e::{Bucket, Deployment, Plugin, Shape, Story};
 use slotwise_testkit::{Dataset, Peer, Server, samples};
 
 use super::namespace;
@@ -13,7 +13,7 @@ fn a_backup_of_three_shards_under_load_restores_into_five() {
     let namespace = namespace("backups");
     let kubectl = &namespace.kubectl;
     kubectl.run("label namespace backups pod-security.kubernetes.io/enforce=restricted");
-    let bucket = Bucket::start(kubectl);
+    let (bucket, plugin) = (Bucket::start(kubectl), Plugin::new(kubectl));
 
     let redis = Server::start(Peer::Redis72, "");
     samples::fill(&mut redis.client(), 1);
@@ -21,17 +21,18 @@ fn a_backup_of_three_shards_under_load_restores_into_five() {
     bucket.server.put("redis/dump.rdb", &std::fs::read(redis.dir().join("dump.rdb")).unwrap());
     let restore = json!({"s3": bucket.place("redis"), "files": ["dump.rdb"]});
     let three = namespace.cluster("three");
-    let spec = json!({"restore": restore, "backup": {"s3": bucket.place("kept/$(HOME)")}});
+    let spec = json!({"restore": restore, "backup": {"s3": bucket.place("kept/$(HOME)")}, "tls": {}});
     let mut story = Story::begin_with(&three, Shape::new(3, 1), LOADED as u64, spec);
 
     story.application.start_writing();
-    bucket.request_backup("busy", json!({"cluster": "three"}));
     let five = namespace.cluster("five");
     five.apply(&json!({"shards": 5, "replicasPerShard": 0, "restore": {"backup": "busy"}}));
+    let told = plugin.ok("backup three --name busy --timeout 5m").out;
     let backup = bucket.wait_for_backup("busy", "Completed");
     let traffic = story.application.stop_writing();
     traffic.assert_undisturbed();
     println!("{} writes meanwhile; {backup}", traffic.acknowledged);
+    assert!(told.starts_with(&format!("redisbackup/busy completed: {} keys", backup["keys"])), "{told}");
     kubectl.run("wait redisbackup/busy --for=condition=Complete --timeout=0");
     three.wait_for("the backup to show", |status| status.is("BackedUp") && status.0["backup"]["lastBackup"] == "busy");
 
@@ -45,6 +46,7 @@ fn a_backup_of_three_shards_under_load_restores_into_five() {
     assert!(differences.len() > LOADED, "it has none of the writes that were made while it waited to start");
     println!("{} keys are equal in the files and in five shards", restored.len());
 
+    assert!(plugin.exits(1, "backup five --timeout 5m").err.contains("spec.backup.s3"));
     let change = || kubectl.try_run(r#"patch rdc/five --type merge --patch {"spec":{"restore":{"backup":"other"}}}"#);
     assert!(change().unwrap_err().contains("once it is completed"));
     five.patch(&json!({"restore": null}));

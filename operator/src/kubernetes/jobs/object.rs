@@ -48,6 +48,7 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
     let objects = scene.children.objects;
     let spec = &objects.resource.spec;
     let mut args = vec![task.word().to_owned(), format!("--outcome={OUTCOME_FILE}")];
+    args.push(format!("--log-format={}", scene.children.context.options.log_format));
     let (mut volumes, mut mounts) = (Vec::new(), Vec::new());
     let mut mount = |volume: Value, path: &str| {
         mounts.push(json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
