@@ -2,7 +2,6 @@
 
 use anyhow::{Context, bail};
 use k8s_openapi::api::core::v1::{Pod, Secret};
-use kube::client::UpgradeConnectionError;
 use slotwise_access::{Access, Stream, User};
 use slotwise_api::names;
 use slotwise_resp::{Value, encode_command};
@@ -48,9 +47,7 @@ impl Tunnels<'_> {
 
     async fn log_in(&self, pod: &str, port: u16) -> anyhow::Result<Stream> {
         let mut forwarder = match self.session.api::<Pod>().portforward(pod, &[port]).await {
-            Err(kube::Error::UpgradeConnection(UpgradeConnectionError::ProtocolSwitch(code))) if code == 403 => {
-                bail!(Forbidden)
-            }
+            Err(kube::Error::Api(refusal)) if refusal.is_forbidden() => bail!(Forbidden),
             outcome => outcome.context("forwarding its port")?,
         };
         let way = forwarder.take_stream(port).context("the port was not forwarded")?;

@@ -5,8 +5,6 @@ mod controls;
 mod external;
 mod faults;
 mod lifecycle;
-mod monitoring;
-mod plugin;
 mod rights;
 mod rolling;
 mod scaling;

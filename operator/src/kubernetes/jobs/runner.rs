@@ -93,7 +93,8 @@ fn progress(job: &Job, pod: Option<&Pod>, now: Timestamp) -> Progress {
         return match serde_json::from_str::<Outcome>(last_word) {
             Ok(outcome) if outcome.is_ok() == (end.exit_code == 0) => Progress::Ended(outcome),
             _ => {
-                let cause = end.reason.as_deref().filter(|&reason| reason != "Error").or(last_word.lines().next_back());
+                let last_line = last_word.lines().rfind(|line| !line.is_empty() && !line.starts_with("note: "));
+                let cause = end.reason.as_deref().filter(|&reason| reason != "Error").or(last_line);
                 interrupted(&format!(
                     "it ended with code {} ({})",
                     end.exit_code,

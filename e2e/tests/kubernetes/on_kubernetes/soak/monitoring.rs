@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use slotwise_e2e::{Application, Deployment, LONGEST_CHANGE, Prometheus, monitoring_objects};
 use slotwise_testkit::{promtool_passes, until_within};
 
-use super::{KUBERNETES, namespace};
+use crate::on_kubernetes::{KUBERNETES, namespace};
 
 const OURS: &str = r#"namespace="monitoring", redis_cluster="demo""#;
 
@@ -18,7 +18,7 @@ fn dashboard_queries(objects: &[Value]) -> Vec<String> {
 }
 
 #[test]
-#[ignore = "needs Kubernetes: `make test` runs it"]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
 fn prometheus_fills_the_dashboard_and_alerts_on_a_lost_shard() {
     let namespace = namespace("monitoring");
     let (cluster, kubectl, operator) = (namespace.cluster("demo"), &namespace.kubectl, &KUBERNETES.operator);

@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 use slotwise_e2e::{Application, Deployment, Kubectl, Plugin, Resource};
 use slotwise_testkit::until;
 
-use super::namespace;
+use crate::on_kubernetes::namespace;
 
 const KEYS: u64 = 5000;
 
 #[test]
-#[ignore = "needs Kubernetes: `make test` runs it"]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
 fn plugin_shows_foretells_and_steers_a_cluster() {
     let namespace = namespace("plugin");
     let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
