@@ -125,8 +125,10 @@ pub fn explain(error: &anyhow::Error) -> String {
     for cause in error.chain() {
         let refusal = if let Some(kube::Error::Api(status)) = cause.downcast_ref() { Some(status) } else { None };
         let text = refusal.map_or_else(|| cause.to_string(), |status| status.message.clone());
+        // Before an unknown field's name, the API server quotes the whole object.
+        let text = text.rsplit_once("strict decoding error: ").map_or(text.as_str(), |(_, cause)| cause);
         // Many errors quote their own cause.
-        if !line.contains(&text) {
+        if !line.contains(text) {
             line += &format!("{}{text}", if line.is_empty() { "" } else { ": " });
         }
         if refusal.is_some() {
