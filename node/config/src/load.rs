@@ -234,7 +234,9 @@ impl<'a> Loader<'a> {
             {
                 return Err("a sentinel holds no data, so this is for the nodes that it watches".into());
             }
-            "sentinel-state-file" if !*is_sentinel => return Err("this is for a sentinel: add --sentinel".into()),
+            "sentinel-state-file" if !*is_sentinel && config.sentinel_state_file.is_some() => {
+                return Err("this is for a sentinel: add --sentinel".into());
+            }
             "cluster-enabled" | "sentinel-managed" if config.cluster_enabled && config.sentinel_managed => {
                 return Err("cluster-enabled and sentinel-managed exclude each other".into());
             }
