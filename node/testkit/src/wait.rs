@@ -48,11 +48,13 @@ pub fn until<P: Progress>(what: &str, check: impl FnMut() -> P) -> P::Done {
 pub fn until_within<P: Progress>(limit: Duration, what: &str, mut check: impl FnMut() -> P) -> P::Done {
     let start = Instant::now();
     loop {
+        let asked = Instant::now();
         match check().into_result() {
             Ok(done) => return done,
             Err(detail) => assert!(start.elapsed() < limit, "timed out after {limit:?} waiting for {what}{detail}"),
         }
         // Quick conditions are seen quickly, and slow ones don't take the processor from what they wait for.
-        thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(500)));
+        let pause = (start.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(500));
+        thread::sleep(pause.max(asked.elapsed().min(Duration::from_secs(1))));
     }
 }
