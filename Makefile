@@ -27,7 +27,7 @@ bench:
 ifeq ($(ROWS),operator)
 	@scripts/bench-operator
 else
-	@scripts/bench $${ROWS:+--rows "$$ROWS"} $${ROUNDS:+--rounds "$$ROUNDS"} $${CHART:+--chart "$$CHART"}
+	@scripts/bench $(if $(ROWS),--rows "$(ROWS)",--chart docs/performance.svg) $${ROUNDS:+--rounds "$$ROUNDS"} $${CHART:+--chart "$$CHART"}
 endif
 
 dist:

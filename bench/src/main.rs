@@ -20,6 +20,7 @@ const PEERS: [Peer; 3] = [Peer::Redis72, Peer::Redis8, Peer::Valkey9];
 
 /// Measures slotwise-node beside each installed peer, and prints a Markdown table. Run it on a quiet machine.
 #[derive(Parser)]
+#[command(args_override_self = true)]
 struct Options {
     /// The slotwise-node binary
     node: PathBuf,
@@ -55,9 +56,14 @@ fn main() -> Result<()> {
     let names: Vec<_> = subjects.iter().map(|subject| subject.program.name()).collect();
 
     println!("{}", report::heading(&names));
-    let mut results = Vec::new();
+    let (mut results, mut failed) = (Vec::new(), Vec::new());
     for row in &rows {
-        for comparison in compare(row, &subjects, options.rounds)? {
+        let comparisons = compare(row, &subjects, options.rounds).unwrap_or_else(|error| {
+            eprintln!("{error:#}");
+            failed.push(row.name);
+            Vec::new()
+        });
+        for comparison in comparisons {
             println!("{}", comparison.table_line(row.name));
             results.push(comparison);
         }
@@ -66,6 +72,7 @@ fn main() -> Result<()> {
     if let Some(path) = &options.chart {
         fs::write(path, chart::draw(&names, &results)).with_context(|| format!("writing {}", path.display()))?;
     }
+    ensure!(failed.is_empty(), "these rows failed: {}", failed.join(", "));
     Ok(())
 }
 

@@ -67,7 +67,7 @@ pub fn key(number: u64) -> String {
 
 fn benchmark(port: u16, line: &str) -> Command {
     let mut command = Command::new(Peer::Valkey9.tool("valkey-benchmark"));
-    command.args(["-p", &port.to_string(), "-q"]);
+    command.args(["-p", &port.to_string(), "-q"]).stdout(Stdio::null());
     let arguments = words::split(line.as_bytes()).expect("a row's quotes are balanced");
     command.args(arguments.iter().map(|word| String::from_utf8_lossy(word).into_owned()));
     command
@@ -75,16 +75,17 @@ fn benchmark(port: u16, line: &str) -> Command {
 
 /// Has valkey-benchmark send `requests` commands.
 pub fn send(port: u16, requests: u64, line: &str) -> Result<()> {
-    let output = benchmark(port, &format!("-n {requests} {line}")).output().context("starting valkey-benchmark")?;
-    ensure!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr));
+    let (mut clients, mut status) = (Process::spawn(benchmark(port, &format!("-n {requests} {line}"))), None);
+    seconds_until("valkey-benchmark", || {
+        status = clients.exit_status();
+        status.is_some()
+    })?;
+    ensure!(status.is_some_and(|status| status.success()), "`{line}` failed");
     Ok(())
 }
 
-/// How many commands the server ran during `work`. Each must have succeeded, and found its key.
-pub fn commands_during(server: &Server, work: impl FnOnce() -> Result<()>) -> Result<u64> {
-    let before = server.info();
-    work()?;
-    let after = server.info();
+/// How many commands the server ran. Each must have succeeded, and found its key.
+pub fn commands_between(before: &Info, after: &Info) -> Result<u64> {
     let grown = |field| (after.int(field) - before.int(field)) as u64;
     ensure!(grown("total_error_replies") == 0, "there were {} error replies", grown("total_error_replies"));
     ensure!(grown("keyspace_misses") == 0, "{} keys were missed", grown("keyspace_misses"));
@@ -93,7 +94,9 @@ pub fn commands_during(server: &Server, work: impl FnOnce() -> Result<()>) -> Re
 
 /// Sends `requests` commands, and checks that the server ran them all.
 pub fn load(server: &Server, requests: u64, line: &str) -> Result<()> {
-    let commands = commands_during(server, || send(server.port(), requests, line)).context(format!("`{line}`"))?;
+    let before = server.info();
+    send(server.port(), requests, line)?;
+    let commands = commands_between(&before, &server.info()).context(format!("`{line}`"))?;
     ensure!(commands >= requests, "not every request of `{line}` was run");
     Ok(())
 }
@@ -118,9 +121,7 @@ pub fn expect_count(server: &Server, request: &str, expected: u64) -> Result<()>
 
 /// Load that goes on until the result is dropped.
 pub fn background_load(server: &Server, line: &str) -> Process {
-    let mut command = benchmark(server.port(), &format!("-n {} {line}", 1000 * MILLION));
-    command.stdout(Stdio::null());
-    Process::spawn(command)
+    Process::spawn(benchmark(server.port(), &format!("-n {} {line}", 1000 * MILLION)))
 }
 
 /// What a thread gave, or its panic.
@@ -166,9 +167,11 @@ pub fn thread_seconds(task: &Path) -> Result<f64> {
     Ok(schedstat.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
 }
 
-/// After a pause in which a growing table can finish and drop its old half.
+/// After a pause in which a growing table can finish and drop its old half. Allocators keep freed pages for different
+/// times, so all are made to give them back.
 pub fn settled_bytes(server: &Server) -> f64 {
     sleep(Duration::from_secs(1));
+    server.client().ok("MEMORY PURGE");
     resident_bytes(server)
 }
 

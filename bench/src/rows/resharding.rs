@@ -22,9 +22,9 @@ const REQUEST_INTERVAL: Duration = Duration::from_micros(200);
 
 pub fn rows() -> Vec<Row> {
     vec![
-        Row::new("reshard", key_by_key),
+        Row::new("reshard", key_by_key).once(),
         Row::new("reshard-atomic", atomically),
-        Row::new("reshard-big-hash", big_hash),
+        Row::new("reshard-big-hash", big_hash).once(),
     ]
 }
 

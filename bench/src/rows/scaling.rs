@@ -4,13 +4,13 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use slotwise_testkit::Server;
+use slotwise_testkit::{Info, Server};
 
 use super::Row;
 use crate::report::{Figure, median};
 use crate::subject::{
-    GET, MILLION, SET, Subject, background_load, commands_during, cpu_seconds, fill_strings, resident_bytes,
-    seconds_until, settled_bytes,
+    GET, MILLION, SET, Subject, background_load, commands_between, fill_strings, resident_bytes, seconds_until,
+    settled_bytes,
 };
 
 const FEW_CONNECTIONS: u64 = 50;
@@ -58,6 +58,11 @@ fn growth(title: &str, sizes: &[String; 2], [small, large]: [f64; 2]) -> [Figure
     ]
 }
 
+/// An INFO waits behind all the other clients, so the time has to come from the same reply as the count of commands.
+fn own_cpu_seconds(info: &Info) -> Result<f64> {
+    Ok(info.text("used_cpu_sys").parse::<f64>()? + info.text("used_cpu_user").parse::<f64>()?)
+}
+
 /// The server's CPU time for a command, once every client has connected.
 fn steady_ns(server: &Server, connections: u64, line: &str) -> Result<f64> {
     let connected = || server.info().int("connected_clients") as u64;
@@ -67,12 +72,12 @@ fn steady_ns(server: &Server, connections: u64, line: &str) -> Result<f64> {
     sleep(WINDOW / 2);
     let mut costs = Vec::new();
     for _ in 0..WINDOWS {
-        let before = cpu_seconds(server.pid())?;
-        let commands = commands_during(server, || {
-            sleep(WINDOW);
-            Ok(())
-        })?;
-        costs.push(1e9 * (cpu_seconds(server.pid())? - before) / commands as f64);
+        let before = server.info();
+        sleep(WINDOW);
+        let after = server.info();
+        costs.push(
+            1e9 * (own_cpu_seconds(&after)? - own_cpu_seconds(&before)?) / commands_between(&before, &after)? as f64,
+        );
     }
     ensure!(clients.exit_status().is_none(), "valkey-benchmark stopped early: is `ulimit -n` above {connections}?");
     Ok(median(&costs))

@@ -15,7 +15,7 @@ use crate::subject::{
 const PING_INTERVAL: Duration = Duration::from_micros(500);
 
 pub fn rows() -> Vec<Row> {
-    vec![Row::new("stall-size", growth_snapshot_and_flush).once(), Row::new("stall-expiry", mass_expiry).once()]
+    vec![Row::new("stall-size", growth_snapshot_and_flush), Row::new("stall-expiry", mass_expiry)]
 }
 
 fn longest_stall(server: &Server, during: &str, work: impl FnOnce() -> Result<()> + Send) -> Result<Figure> {
@@ -52,11 +52,12 @@ fn growth_snapshot_and_flush(subject: &Subject) -> Result<Vec<Figure>> {
 fn mass_expiry(subject: &Subject) -> Result<Vec<Figure>> {
     let (cluster, keys) = (subject.start(""), subject.scaled(MILLION));
     let server = &cluster[0];
-    let moment = SystemTime::now() + Duration::from_secs(2) + Duration::from_secs(2).mul_f64(subject.scale);
+    let moment = SystemTime::now() + Duration::from_secs(2) + Duration::from_secs(4).mul_f64(subject.scale);
     let moment_ms = moment.duration_since(SystemTime::UNIX_EPOCH)?.as_millis();
     fill(server, keys, &format!("-d 16 SET {KEY} __data__ PXAT {moment_ms}"))?;
     expect_count(server, "DBSIZE", keys)?;
     let during = format!("while {} million keys expire at once", keys as f64 / 1e6);
     let mut client = server.client();
+    thread::sleep(moment.duration_since(SystemTime::now() + Duration::from_millis(100)).unwrap_or_default());
     Ok(vec![longest_stall(server, &during, || seconds_until("the expiry", || client.int("DBSIZE") == 0).map(drop))?])
 }

@@ -25,13 +25,20 @@ fn a_script_that_has_not_written_can_be_killed_and_its_pipeline_goes_on() {
 
 #[test]
 fn requests_that_were_read_together_with_a_busy_script_are_answered() {
+    answer_beside_a_busy_script(b"", b"GET k\r\n");
+    answer_beside_a_busy_script(b"GET", b" k\r\n");
+}
+
+fn answer_beside_a_busy_script(sent_before: &[u8], sent_with_it: &[u8]) {
     let node = Server::start(NODE, "--busy-reply-threshold 1");
     let mut clients = [(); 3].map(|()| node.client());
     clients.iter_mut().for_each(|client| _ = client.run("PING"));
     let [runner, reader, killer] = &mut clients;
+    reader.write_raw(sent_before);
+    killer.run("PING");
     node.signal(Signal::Stop);
     runner.send(command!["EVAL", "while true do end", 0]);
-    reader.send("GET k");
+    reader.write_raw(sent_with_it);
     node.signal(Signal::Cont);
     // On a busy machine the GET may yet arrive first. It must not wait for the script.
     let reply = reader.read();

@@ -55,11 +55,21 @@ impl Server {
         let mut buffer = mem::take(&mut self.clients.read_buffer);
         buffer.resize(READ_BYTES, 0);
         for _ in 0..self.clients.to_read.len() {
-            let Some(id) = self.clients.to_read.pop_front() else { break };
-            let may_gather = self.clients.get(id).is_some_and(Client::may_be_gathered);
+            let may_gather_next = |server: &Server| {
+                server
+                    .clients
+                    .to_read
+                    .front()
+                    .and_then(|&id| server.clients.get(id))
+                    .is_some_and(Client::may_be_gathered)
+            };
+            // It stays in the queue meanwhile, where the turns inside a busy script find it.
+            let mut may_gather = may_gather_next(self);
             if !may_gather {
                 self.run_gathered();
+                may_gather = may_gather_next(self);
             }
+            let Some(id) = self.clients.to_read.pop_front() else { break };
             if self.clients.take_flag(id, ClientFlags::QUEUED_TO_READ) {
                 self.read_client(id, &mut buffer, may_gather);
             }
