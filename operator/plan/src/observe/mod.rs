@@ -58,6 +58,14 @@ pub struct Member {
     pub node: Result<NodeState, Error>,
 }
 
+pub(crate) const LOADING: &str = "it is loading its data";
+
+impl Member {
+    pub(crate) fn is_loading(&self) -> bool {
+        self.node.as_ref().is_err_and(|Error(cause)| cause == LOADING)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeState {
     pub view: View,
@@ -130,7 +138,7 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
     let is = |name, value| fields.get(name) == Some(&value);
     let number = |name| fields.get(name).and_then(|value| value.parse::<u64>().ok());
     if is("loading", "1") {
-        return Err(Error::new("it is loading its data"));
+        return Err(Error::new(LOADING));
     }
 
     let has_copy = match has_sentinels {

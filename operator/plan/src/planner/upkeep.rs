@@ -74,6 +74,7 @@ impl Planner<'_> {
         let cluster = self.cluster;
         let is_at_work = |node: Node| node.is_original() || node.state.link == Link::Syncing;
         cluster.seen.unsound_for.get(&member.id).is_some_and(|&span| span >= TIME_TO_SYNC)
+            && !member.is_loading()
             && !cluster.node(member.id).is_some_and(is_at_work)
             && cluster.slots_are_at_rest()
             && cluster.leader(member.id.shard).is_some_and(|leader| leader.state.cluster_up && !leader.is_stopping())

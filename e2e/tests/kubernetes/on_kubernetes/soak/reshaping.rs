@@ -120,7 +120,8 @@ fn a_hash_of_millions_of_fields_moves_with_no_failover() {
     assert_eq!(primaries(2), before[..2]);
     for primary in &before[..2] {
         let counters = cluster.ask(primary, "cluster info");
-        assert!(!counters.contains("auth-req") && !counters.contains("messages_fail"), "{counters}");
+        // The members of the removed shard are declared failed when they end, but nobody may have stood for election.
+        assert!(!counters.contains("auth-req"), "{counters}");
     }
     assert_eq!(cluster.ask(&before[0], &format!("-c hlen {KEY}")), FIELDS.to_string());
     cluster.ask(&before[0], &format!("-c unlink {KEY}"));

@@ -9,9 +9,9 @@ use slotwise_testkit::until_within;
 use crate::on_kubernetes::rolling::incarnations;
 use crate::on_kubernetes::{KEYS, KUBERNETES, namespace};
 
-/// Replaces a replica with one that takes minutes to load its copy, as if the shard were huge, and gives its name.
+/// Replaces a replica with one that takes over a minute to load its copy, as if the shard were huge, and gives its name.
 fn begin_slow_sync(cluster: &Resource) -> String {
-    cluster.patch(&json!({"config": {"key-load-delay": 10_000, "loading-process-events-interval-bytes": 1024}}));
+    cluster.patch(&json!({"config": {"key-load-delay": 2500, "loading-process-events-interval-bytes": 1024}}));
     cluster.wait_ready();
     let replica = cluster.status().replica_of(0);
     let old = cluster.incarnation(&replica);

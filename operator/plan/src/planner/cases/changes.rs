@@ -3,7 +3,7 @@ use std::time::Duration;
 use slotwise_resp::SlotSet;
 
 use super::scene::{Scene, id, slots};
-use crate::{Action, Change, Duty, Link, Process, Request, Step, plan};
+use crate::{Action, Change, Duty, Error, Link, Process, Request, Step, plan};
 
 #[test]
 fn scaling_moves_the_fewest_slots_and_ends_even() {
@@ -252,6 +252,9 @@ fn revert_restarts_a_member_that_runs_but_never_syncs() {
     scene.node("0-1").link = Link::Syncing;
     scene.check(&[]);
     scene.node("0-1").link = Link::Lost;
+    let replica = std::mem::replace(&mut scene.seen.members[1].node, Err(Error::new(crate::observe::LOADING)));
+    scene.check(&[]);
+    scene.seen.members[1].node = replica;
     scene.silence("0-0", Process::Running);
     scene.check(&[]);
 }
