@@ -90,6 +90,7 @@ fn primary_that_restarts_empty_hands_over_instead_of_wiping_its_replica() {
     for shards in [1, 3] {
         let mut cluster = Cluster::start(NODE, shards, 1, &format!("{NO_TIMEOUT} --cluster-fast-failover no"));
         write_and_replicate(&cluster, "kept", 1);
+        cluster[0].client().ok("CLUSTER SAVECONFIG");
         cluster[0].restart();
         wait_until_follows(&cluster, 0, shards);
         assert_eq!(cluster.client().call("GET {b}"), Value::Bulk(b"kept".into()));

@@ -55,6 +55,16 @@ fn get(port: u16, path: &str) -> u16 {
 }
 
 #[test]
+fn a_blank_cluster_node_is_not_ready() {
+    let (node, idle) = (Server::start(NODE, "--cluster-enabled yes"), Server::start(NODE, ""));
+    let port = idle.bus_port();
+    node.client().ok(command!["CONFIG", "SET", "http-port", port]);
+    assert_eq!(get(port, "/readyz"), 503);
+    node.client().ok("CLUSTER ADDSLOTS 1");
+    until("readiness", || get(port, "/readyz") == 200);
+}
+
+#[test]
 fn a_replica_is_alive_at_once_and_ready_only_with_a_whole_copy() {
     let primary = Server::start(NODE, "");
     let proxy = slotwise_testkit::Proxy::to(primary.address());

@@ -109,7 +109,7 @@ impl<'a> Objects<'a> {
     }
 
     /// One for each shard: a budget for the whole cluster would let both members of one shard go together.
-    /// A blank pod is ready too, so only those with a role count as copies.
+    /// Only pods with a role count as copies, and the others can be evicted freely.
     pub fn budget(&self, shard: u32) -> Value {
         let has_role = json!({"key": names::ROLE_LABEL, "operator": "Exists"});
         let selector = json!({"matchLabels": self.selector(Some(shard)), "matchExpressions": [has_role]});

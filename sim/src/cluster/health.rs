@@ -37,7 +37,8 @@ pub async fn check(fleet: &Fleet, members: &[Machine]) -> Result<(), String> {
             } else if cluster.is_entitled() == Some(false) {
                 Some(format!("{name} is not in its shard's in-sync set"))
             } else {
-                (!cluster.info().is_up || !machine.is_ready()).then(|| format!("{name} is not up"))
+                let is_spare = cluster.me().is_primary() && !cluster.slot_map().has_slots(cluster.me().id);
+                (!cluster.info().is_up || !(machine.is_ready() || is_spare)).then(|| format!("{name} is not up"))
             }
         });
         objection.flatten().map_or(Ok(()), Err)?;

@@ -199,6 +199,10 @@ pub fn save_now(server: &mut Server) {
 pub fn readiness(server: &Server) -> Result<(), &'static str> {
     match &server.cluster {
         Some(mode) if mode.view.recovering => Err("comparing its data with its replicas'"),
+        // Or a blank node would be ready in the moment before it is made a replica, and for a few probes more.
+        Some(mode) if mode.view.upstream.is_none() && mode.view.shard_slots().is_empty() => {
+            Err("waiting for slots or for a primary")
+        }
         _ => Ok(()),
     }
 }

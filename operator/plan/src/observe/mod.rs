@@ -118,6 +118,11 @@ pub(crate) async fn observe(platform: &impl Platform, goal: &Goal) -> Result<Obs
     distrust_twins(&mut seen.members);
     find_keys_in_doubtful_slots(platform, &mut seen).await;
     spare_the_living(&mut seen.members);
+    // A primary without slots never passes its probe, so that says nothing about its pod.
+    for Member { host, node, .. } in &mut seen.members {
+        let myself = node.as_ref().map(|node| &node.view.myself);
+        host.withheld &= !myself.is_ok_and(|it| it.role == Role::Primary && it.slots.is_empty());
+    }
     Ok(seen)
 }
 

@@ -50,8 +50,7 @@ fn a_blank_pod_is_no_copy_so_its_sibling_is_not_evicted() {
 
     let traffic = story.outlive(&[&replica], |_| {
         kubectl.run(&format!("delete pod/{replica}"));
-        kubectl.run(&format!("wait pod/{replica} --for=create --timeout=5m"));
-        kubectl.run(&format!("wait pod/{replica} --for=condition=Ready --timeout=5m"));
+        until_within(LONGEST_CHANGE, "the new pod to run", || cluster.incarnation(&replica));
         let worker = cluster.worker_of(&primary);
         let only_it = format!("--pod-selector statefulset.kubernetes.io/pod-name={primary}");
         let _restore = Restore(|| drop(kubectl.try_run(&format!("uncordon {worker}"))));
