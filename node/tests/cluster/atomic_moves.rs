@@ -189,16 +189,40 @@ fn killing_either_end_in_any_phase_loses_and_duplicates_nothing() {
     }
 }
 
-#[test]
-fn a_target_that_dies_as_it_is_told_to_take_the_slots_is_succeeded_by_its_replica() {
-    let mut cluster = start("--appendonly yes");
-    let data = cluster.dataset();
-    let frozen = stop_in(&cluster, "failover-paused").unwrap();
+/// Starts a move whose target is frozen before it reads the order to take the slots.
+fn stop_with_the_slots_on_offer(cluster: &Cluster) {
+    let frozen = stop_in(cluster, "failover-paused").unwrap();
     wait_for_state(&cluster[TARGET], "failover-requested");
     until("the seal to be confirmed", || cluster[TARGET].info().int("blocked_clients") == 0);
     cluster[TARGET].signal(Signal::Stop);
     cluster[frozen].signal(Signal::Cont);
     wait_for_state(&cluster[SOURCE], "failover-granted");
+}
+
+#[test]
+fn a_source_that_dies_with_the_slots_on_offer_leaves_the_decision_to_its_replica() {
+    for target_hears_first in [true, false] {
+        let mut cluster = start("--appendonly yes --cluster-node-timeout 3000");
+        let data = cluster.dataset();
+        stop_with_the_slots_on_offer(&cluster);
+        cluster[SOURCE].kill();
+        if !target_hears_first {
+            cluster[SOURCE_REPLICA].client().ok("CLUSTER FAILOVER TAKEOVER");
+            wait_for_state(&cluster[SOURCE_REPLICA], "failover-granted");
+        }
+        cluster[TARGET].signal(Signal::Cont);
+        wait_until_leads(&cluster, SOURCE_REPLICA);
+        cluster[SOURCE].restart();
+        wait_until_follows(&cluster, SOURCE, SOURCE_REPLICA);
+        assert_at_rest(&cluster, &data);
+    }
+}
+
+#[test]
+fn a_target_that_dies_as_it_is_told_to_take_the_slots_is_succeeded_by_its_replica() {
+    let mut cluster = start("--appendonly yes");
+    let data = cluster.dataset();
+    stop_with_the_slots_on_offer(&cluster);
     let mut reader = cluster[SOURCE].client();
     reader.send(["GET", &tags().next().unwrap()]);
 

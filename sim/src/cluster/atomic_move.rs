@@ -89,6 +89,13 @@ async fn strike(fleet: &Fleet, victim: &Machine, span: std::time::Duration) -> b
     }
     world.sleep(span).await;
     world.net.heal();
+    world
+        .until(
+            "the end of a stopping node",
+            secs(60),
+            async || if fault == 2 && victim.is_running() { Err(()) } else { Ok(()) },
+        )
+        .await;
     victim.start();
     world.sleep(span).await;
     fault >= 5 || ![source.name(), target.name()].contains(&victim.name())
