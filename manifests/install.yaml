@@ -162,6 +162,32 @@ spec:
                 x-kubernetes-validations:
                 - message: 'passwordSecret and users need enabled: true, or anyone could do everything as the default user'
                   rule: self.enabled || !has(self.passwordSecret) && !has(self.users)
+              autoscale:
+                description: Adds shards as the data grows, and removes them slowly, down to `shards`.
+                nullable: true
+                properties:
+                  maxShards:
+                    description: The most shards. `spec.shards` is the fewest.
+                    format: uint32
+                    maximum: 500.0
+                    minimum: 1.0
+                    type: integer
+                  scaleInDelaySeconds:
+                    default: 1800
+                    description: For how long a shard must be to spare before it is removed. They go one at a time.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  targetMemoryPercent:
+                    default: 70
+                    description: Shards are added when the average one uses more than this share of its `maxmemory`.
+                    format: uint32
+                    maximum: 85.0
+                    minimum: 10.0
+                    type: integer
+                required:
+                - maxShards
+                type: object
               backup:
                 description: Where backups go, and when they are made.
                 nullable: true
@@ -287,6 +313,8 @@ spec:
                   rule: '!(''cluster-secret'' in self)'
                 - message: the operator sets cluster-secret-accept
                   rule: '!(''cluster-secret-accept'' in self)'
+                - message: the operator sets cluster-slot-stats-enabled
+                  rule: '!(''cluster-slot-stats-enabled'' in self)'
                 - message: the operator sets daemonize
                   rule: '!(''daemonize'' in self)'
                 - message: the operator sets dbfilename
@@ -902,16 +930,34 @@ spec:
               rebalance:
                 default:
                   by: Slots
+                  cooldownSeconds: 120
+                  tolerancePercent: 10
                 description: How slots are divided among the shards.
                 properties:
                   by:
                     default: Slots
-                    description: What is evened out.
+                    description: 'What is evened out: the number of slots, the memory of their data, or their commands a second.'
                     enum:
                     - Slots
+                    - Memory
+                    - Load
                     type: string
+                  cooldownSeconds:
+                    default: 120
+                    description: With Memory or Load, the least time between two rounds of moves. Load is averaged over this time.
+                    format: uint32
+                    maximum: 86400.0
+                    minimum: 1.0
+                    type: integer
+                  tolerancePercent:
+                    default: 10
+                    description: With Memory or Load, nothing moves while every shard is this close to its share.
+                    format: uint32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
                   weights:
-                    description: Shards get slots in proportion to their weights. One that is not listed weighs 1, and 0 empties a shard.
+                    description: Shards get their shares in proportion to their weights. One that is not listed weighs 1, and 0 empties a shard.
                     items:
                       properties:
                         shard:
@@ -1205,11 +1251,29 @@ spec:
             - fieldPath: .config
               message: in Sentinel mode cluster-* has no meaning, and the operator sets replica-announce* and replica-priority
               rule: self.mode != 'Sentinel' || self.config.all(name, !name.startsWith('cluster-') && !name.startsWith('replica-announce') && !name.startsWith('slave-announce') && !(name in ['replica-priority', 'slave-priority']))
+            - fieldPath: .autoscale
+              message: 'needs spec.rebalance.by: Memory, or a new shard might not relieve the fullest one'
+              rule: '!has(self.autoscale) || self.rebalance.by == ''Memory'''
+            - fieldPath: .autoscale.maxShards
+              message: must be at least spec.shards
+              rule: '!has(self.autoscale) || self.autoscale.maxShards >= self.shards'
           status:
             default:
               observedGeneration: 0
             nullable: true
             properties:
+              autoscale:
+                description: What `spec.autoscale` has decided.
+                nullable: true
+                properties:
+                  shards:
+                    description: The chosen number of shards.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                required:
+                - shards
+                type: object
               backup:
                 description: The last complete backup, and the next one.
                 nullable: true
@@ -1232,6 +1296,25 @@ spec:
                     description: The schedule from which `nextBackupTime` was worked out.
                     nullable: true
                     type: string
+                type: object
+              balance:
+                description: How even the shards are, while `spec.rebalance.by` is Memory or Load and there is enough of it to tell.
+                nullable: true
+                properties:
+                  hotSlots:
+                    description: Slots that by themselves are more than a shard's share, so that no move helps.
+                    items:
+                      format: uint32
+                      minimum: 0.0
+                      type: integer
+                    type: array
+                  imbalancePercent:
+                    description: How far the shard that is farthest from its share is from it.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                required:
+                - imbalancePercent
                 type: object
               conditions:
                 description: |-

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
-use slotwise_api::{Progress, RedisClusterStatus, ShardStatus, names};
-use slotwise_plan::{Error, Finding, Pass, Step};
+use slotwise_api::{AutoscaleStatus, BalanceStatus, Progress, RedisClusterStatus, ShardStatus, names};
+use slotwise_plan::{Error, Finding, Goal, Measure, Pass, Step};
 
 use crate::blueprint::Blueprint;
 
@@ -55,6 +55,11 @@ pub fn status(
         topology: topology.collect(),
         external_addresses: last.external_addresses.clone(),
         progress: (progress.slots_to_move + progress.pods_to_restart > 0).then_some(progress),
+        balance: pass.seen.balance.imbalance_percent.map(|imbalance_percent| BalanceStatus {
+            imbalance_percent,
+            hot_slots: pass.seen.balance.hot_slots.iter().map(|hot| hot.slot.number().into()).collect(),
+        }),
+        autoscale: pass.scaling.map(|scaling| AutoscaleStatus { shards: scaling.shards }),
         incident: assessment.incident.clone(),
         backup: last.backup.clone(),
         restore: last.restore.clone(),
@@ -77,6 +82,22 @@ pub fn blind_status(last: &RedisClusterStatus, generation: Option<i64>, fault: &
         condition.when("Degraded", Some(fault), ""),
     ];
     RedisClusterStatus { observed_generation: generation, conditions, ..last.clone() }
+}
+
+/// What the user should know, though the cluster is as its spec says.
+pub fn warnings(goal: &Goal, pass: &Pass) -> Vec<Finding> {
+    let hot = pass.seen.balance.hot_slots.iter().map(|hot| format!("slot {} in shard {}", hot.slot, hot.shard));
+    let hot = hot.collect::<Vec<_>>().join(", ");
+    let hot = goal.evening.filter(|_| !hot.is_empty()).map(|evening| {
+        let what = if evening.measure == Measure::Memory { "big" } else { "busy" };
+        let message = format!("too {what} for any move to help: {hot}; spread those keys over more hash tags");
+        Finding { reason: "HotSlot", message }
+    });
+    let capped = pass.scaling.filter(|scaling| scaling.is_capped).map(|_| Finding {
+        reason: "AutoscaleCapped",
+        message: "memory is above its target; raise spec.autoscale.maxShards or the memory limit".to_owned(),
+    });
+    hot.into_iter().chain(capped).collect()
 }
 
 pub fn failure((step, error): &(&Step, Error)) -> Finding {
@@ -120,13 +141,16 @@ impl Conditions<'_> {
 /// Whether `new` should replace a status that was published `age` ago. A verdict goes out at once, but a busy cluster's
 /// figures change all the time, and every write reaches all who watch the resource.
 pub fn is_due(published: &RedisClusterStatus, new: &RedisClusterStatus, age: Duration) -> bool {
+    let hot_slots = |status: &RedisClusterStatus| {
+        status.balance.clone().map(|balance| BalanceStatus { imbalance_percent: 0, ..balance })
+    };
     let without_figures = |status: &RedisClusterStatus| {
         let topology = status.topology.iter().map(|shard| ShardStatus { keys: 0, memory_bytes: 0, ..shard.clone() });
-        RedisClusterStatus { keys: 0, topology: topology.collect(), ..status.clone() }
+        RedisClusterStatus { keys: 0, topology: topology.collect(), balance: hot_slots(status), ..status.clone() }
     };
     let verdict = |status: &RedisClusterStatus| {
         let truths: Vec<String> = status.conditions.iter().map(|condition| condition.status.clone()).collect();
-        (truths, RedisClusterStatus { conditions: vec![], topology: vec![], progress: None, keys: 0, ..status.clone() })
+        (truths, RedisClusterStatus { conditions: vec![], topology: vec![], progress: None, ..without_figures(status) })
     };
     verdict(published) != verdict(new)
         || age >= Duration::from_secs(1) && without_figures(published) != without_figures(new)

@@ -61,6 +61,11 @@ fn each_command_counts_once_until_its_slot_leaves_or_the_statistics_are_reset() 
     assert_eq!((counted["command-count"], counted["key-count"]), (205, 1));
     assert!((100_000..140_000).contains(&counted["memory-bytes"]) && counted["cpu-usec"] > 0, "{counted:?}");
 
+    let csv = client.text(format!("CLUSTER SLOT-STATS SLOTSRANGE {SLOT} {SLOT} CSV"));
+    let [heading, row] = csv.lines().collect::<Vec<_>>()[..] else { panic!("{csv}") };
+    let cells = heading.split(',').zip(row.split(',')).map(|(name, cell)| (name.to_owned(), cell.parse().unwrap()));
+    assert_eq!(cells.collect::<BTreeMap<_, i64>>(), counted.into_iter().chain([("slot".to_owned(), SLOT)]).collect());
+
     client.run_all(["CONFIG RESETSTAT", "EXISTS b"]);
     assert_eq!(figures(&mut client)["command-count"], 1);
     for (from, to) in [(0, 1), (1, 0)] {

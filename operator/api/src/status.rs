@@ -39,6 +39,12 @@ pub struct RedisClusterStatus {
     /// What is left of a running change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<Progress>,
+    /// How even the shards are, while `spec.rebalance.by` is Memory or Load and there is enough of it to tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balance: Option<BalanceStatus>,
+    /// What `spec.autoscale` has decided.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub autoscale: Option<AutoscaleStatus>,
     /// Names a loss of data. To accept it, copy it to `spec.recovery.acceptDataLoss`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub incident: Option<String>,
@@ -101,6 +107,22 @@ pub struct Progress {
     /// An estimate for the slots, at the pace so far.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct BalanceStatus {
+    /// How far the shard that is farthest from its share is from it.
+    pub imbalance_percent: u32,
+    /// Slots that by themselves are more than a shard's share, so that no move helps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hot_slots: Vec<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct AutoscaleStatus {
+    /// The chosen number of shards.
+    pub shards: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -1,6 +1,7 @@
 //! What the user asked for, in the planner's terms.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::observe::SENTINEL_COUNT;
 use crate::{MemberId, NodeId};
@@ -15,6 +16,10 @@ pub struct Goal {
     pub replicas_per_shard: u32,
     /// Shards that are not listed weigh 1.
     pub weights: BTreeMap<u32, u32>,
+    /// Without it, the numbers of slots are evened out.
+    pub evening: Option<Evening>,
+    /// With it, `shards` is the number that was last chosen.
+    pub autoscale: Option<Autoscale>,
     pub moves_atomically: bool,
     pub migration_paused: bool,
     /// Names work, such as a backup, that needs slots and members to stay as they are. Repairs go on.
@@ -31,7 +36,34 @@ pub struct Goal {
     pub paused: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Evening {
+    pub measure: Measure,
+    pub tolerance_percent: u32,
+    /// The least time between two rounds of moves, and the time over which load is averaged.
+    pub cooldown: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Measure {
+    Memory,
+    /// Commands a second.
+    Load,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Autoscale {
+    pub min_shards: u32,
+    pub max_shards: u32,
+    /// Of `maxmemory`.
+    pub target_memory_percent: u32,
+    pub scale_in_delay: Duration,
+}
+
 impl Goal {
+    pub(crate) fn all_weights(&self) -> Vec<u32> {
+        (0..self.shards).map(|shard| self.weight(shard)).collect()
+    }
     /// A shard's claim to slots. One that is on its way out has none.
     pub fn weight(&self, shard: u32) -> u32 {
         if shard < self.shards { self.weights.get(&shard).copied().unwrap_or(1) } else { 0 }

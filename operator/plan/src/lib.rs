@@ -4,6 +4,7 @@
 //! world only through a [`Platform`], so Kubernetes, local processes and a simulator all run the same [`Driver`].
 
 mod act;
+mod autoscale;
 mod balance;
 mod driver;
 mod forecast;
@@ -18,9 +19,11 @@ mod status;
 mod step;
 mod topology;
 
+pub use autoscale::Scaling;
+pub use balance::{Balance, HotSlot, Meter, SlotUsage, Usage};
 pub use driver::{Driver, Pass};
 pub use forecast::{Forecast, Movement, forecast};
-pub use goal::Goal;
+pub use goal::{Autoscale, Evening, Goal, Measure};
 pub use observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
 pub use observe::{Opinion, SENTINEL_QUORUM, Sentinel, Sentinels};
 pub use planner::plan;

@@ -160,12 +160,18 @@ impl Judge<'_> {
     fn obstacle(self) -> Option<Finding> {
         let name = |member| self.planner.name(member);
         if let Some(shard) = self.cluster.seen.full_shard {
-            let slots = abridge(&self.cluster.open);
+            let state = match &self.cluster.open {
+                open if open.is_empty() => "has no room for the slots that are to move to it".to_owned(),
+                open => format!("is full with slots {} half moved", abridge(open)),
+            };
             let advice = "raise the memory limit, or delete keys there";
-            return finding(
-                "DataWouldNotFit",
-                format!("shard {shard} is full with slots {slots} half moved; {advice}"),
-            );
+            return finding("DataWouldNotFit", format!("shard {shard} {state}; {advice}"));
+        }
+        if let Some(Error(cause)) = &self.cluster.seen.failing_move {
+            return finding("MoveFailing", cause);
+        }
+        if let Some(Error(cause)) = &self.cluster.seen.balance.trouble {
+            return finding("NoSlotStats", format!("the slots can't be measured: {cause}"));
         }
         if let Some(overflow) = flows(self.goal, self.cluster).as_deref().and_then(overflow) {
             let (needed, room) = (overflow.needed_bytes >> 20, overflow.room_bytes >> 20);

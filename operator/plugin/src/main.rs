@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use commands::{Answer, backup, check, cli, member, plan, status, watch};
+use commands::{Answer, backup, check, cli, member, plan, status, top, watch};
 use session::{Options, Session};
 
 const EXIT_CODES: &str = "Exit codes: 0 for success; 1 if the answer is no (a failed check, backup or command, a plan \
@@ -30,6 +30,8 @@ struct Cli {
 enum Command {
     /// Show each member's role, worker, zone, lag and memory, and the slot map
     Status(commands::Named),
+    /// Show each shard's memory and load, and the hottest and biggest slots
+    Top(top::Args),
     /// Show what a changed spec would move, and whether it fits; change nothing
     Plan(plan::Args),
     /// Follow a change until the cluster is Ready
@@ -67,6 +69,7 @@ async fn run() -> anyhow::Result<Answer> {
     let mut session = Session::open(&options).await?;
     match command {
         Command::Status(named) => status::run(&session, &named).await,
+        Command::Top(args) => top::run(&session, &args).await,
         Command::Plan(args) => plan::run(&mut session, &args).await,
         Command::Watch(args) => watch::run(&session, &args).await,
         Command::Cli(args) => cli::run(&session, &args).await,

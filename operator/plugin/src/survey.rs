@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use k8s_openapi::api::core::v1::{Node, Pod};
@@ -12,7 +12,7 @@ use kube::{Api, ResourceExt};
 use slotwise_access::User;
 use slotwise_api::{Mode, RedisCluster, names};
 use slotwise_operator::Outline;
-use slotwise_plan::{Change, Command, Driver, Error, Inventory, MemberId, Pass, Platform, Sentinel};
+use slotwise_plan::{Change, Command, Driver, Error, Inventory, MemberId, Meter, Pass, Platform, Sentinel, Usage};
 use slotwise_resp::Value;
 use tokio::sync::Semaphore;
 
@@ -50,10 +50,21 @@ impl Survey<'_> {
             turns: Semaphore::new(MOST_TUNNELS_AT_WORK),
             idle: RefCell::default(),
             is_forbidden: Cell::new(false),
+            started: Instant::now(),
         };
-        let pass = Driver::default().look(&nodes, &goal).await?;
+        let pass = Driver::onlooker().look(&nodes, &goal).await?;
         ensure!(!nodes.is_forbidden.get(), Forbidden);
         Ok(Survey { resource, pods, workers: workers.collect(), pass, nodes })
+    }
+
+    /// Each slot's keys and memory, and its load over the next `span`.
+    pub async fn measure(&self, span: Duration) -> anyhow::Result<Usage> {
+        let mut meter = Meter::default();
+        if !span.is_zero() {
+            meter.read(&self.nodes, &self.pass.seen, span).await?;
+            tokio::time::sleep(span).await;
+        }
+        Ok(meter.read(&self.nodes, &self.pass.seen, span).await?.clone())
     }
 
     pub fn name(&self, member: MemberId) -> String {
@@ -97,6 +108,7 @@ pub struct Nodes<'a> {
     turns: Semaphore,
     idle: RefCell<HashMap<SocketAddr, Connection>>,
     is_forbidden: Cell<bool>,
+    started: Instant,
 }
 
 impl Nodes<'_> {
@@ -137,6 +149,6 @@ impl Platform for Nodes<'_> {
     }
 
     fn now(&self) -> Duration {
-        Duration::ZERO
+        self.started.elapsed()
     }
 }

@@ -1,5 +1,6 @@
 //! Turns a `RedisCluster` into the planner's goal and the nodes' configuration, for any platform.
 
+mod balance;
 mod sizing;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -79,12 +80,16 @@ impl Blueprint {
         let has_sentinels = spec.mode == Mode::Sentinel;
         let (service, namespace) =
             (names::headless_service(&resource.name_any()), resource.namespace().unwrap_or_default());
+        let autoscale = balance::autoscale(spec)?;
+        let shards = autoscale.map_or(spec.shards, |rule| balance::chosen_shards(rule, status));
         let goal = Goal {
             name: resource.name_any(),
             sentinel_domain: has_sentinels.then(|| format!("{service}.{namespace}.svc")),
-            shards: if has_sentinels { 1 } else { spec.shards },
+            shards: if has_sentinels { 1 } else { shards },
             replicas_per_shard: spec.replicas_per_shard,
             weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
+            evening: balance::evening(spec)?,
+            autoscale,
             moves_atomically: spec.migration.method == slotwise_api::MigrationMethod::Atomic,
             migration_paused: spec.migration.paused,
             hold: None,
@@ -164,6 +169,7 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("cluster-allow-replica-migration", "no"),
         // Old data is better than none.
         ("cluster-replica-validity-factor", "0"),
+        ("cluster-slot-stats-enabled", "yes"),
     ];
     let directives = [
         ("appendonly", if spec.storage.kind == StorageKind::Persistent { "yes" } else { "no" }),

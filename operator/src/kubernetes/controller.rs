@@ -136,6 +136,12 @@ impl Controller {
             let severity = if notice.is_warning { Severity::Warning } else { Severity::Normal };
             self.tell(resource, severity, notice.reason, &notice.message);
         }
+        for warning in report::warnings(&blueprint.goal, &pass) {
+            self.tell(resource, Severity::Warning, warning.reason, &warning.message);
+        }
+        if let Some(change) = pass.scaling.and_then(|scaling| scaling.change_from(&blueprint.goal)) {
+            self.tell(resource, Severity::Normal, change.reason, &change.message);
+        }
         for step in pass.steps.iter().filter(|step| !step.is_routine()) {
             self.tell(resource, Severity::Normal, step.reason, &step.message);
         }

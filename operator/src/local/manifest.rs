@@ -76,6 +76,9 @@ mod tests {
         for (spec, cause) in [
             ("{restore: {backup: nightly}}", "spec.restore"),
             ("{shards: 0}", "spec.shards"),
+            ("{autoscale: {maxShards: 5}}", "spec.rebalance.by"),
+            ("{autoscale: {maxShards: 2}, rebalance: {by: Memory}}", "spec.autoscale.maxShards"),
+            ("{rebalance: {by: Load, tolerancePercent: 0}}", "spec.rebalance.tolerancePercent"),
             ("{storage: {sise: 1Gi}}", "spec.storage.sise"),
             ("{resources: {limits: {memory: 1Mi}}}", "spec.resources.limits.memory"),
             ("{shards: 1, rebalance: {weights: [{shard: 0, weight: 0}]}}", "spec.rebalance.weights"),

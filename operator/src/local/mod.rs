@@ -108,6 +108,9 @@ impl LocalOperator {
         let fault = refusal.as_ref().or(self.failures.lasting());
         let status = report::status(&self.status, self.resource.metadata.generation, &blueprint, &pass, fault);
         self.publish(status)?;
+        let change = pass.scaling.and_then(|scaling| scaling.change_from(&blueprint.goal));
+        let notices = report::warnings(&blueprint.goal, &pass).into_iter().chain(change);
+        notices.filter(|notice| self.news.is_new(&notice.message)).for_each(|notice| info!("{}", notice.message));
         for step in pass.steps.iter().filter(|step| !step.is_routine() && self.news.is_new(&step.message)) {
             info!("{}", step.message);
         }

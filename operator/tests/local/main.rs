@@ -1,5 +1,6 @@
 //! The whole loop, on real nodes as local processes.
 
+mod balancing;
 mod mover;
 mod operator;
 
@@ -145,6 +146,15 @@ fn config_applies_live_and_a_stopped_cluster_finds_its_data() {
 
 #[test]
 fn slot_that_fills_its_target_in_mid_move_arrives_once_the_memory_is_raised() {
+    slot_arrives_once_the_memory_is_raised("Keys", "shard 0 is full");
+}
+
+#[test]
+fn atomic_move_that_lacks_room_is_reported_and_lets_the_roll_bring_it() {
+    slot_arrives_once_the_memory_is_raised("Atomic", "shard 0 has no room");
+}
+
+fn slot_arrives_once_the_memory_is_raised(method: &str, complaint: &str) {
     let memory = |limit| json!({"resources": {"limits": {"memory": limit}}});
     let mut operator = Operator::start(
         json!({"shards": 2, "storage": {"type": "Ephemeral"}, "resources": memory("64Mi")["resources"]}),
@@ -156,10 +166,10 @@ fn slot_that_fills_its_target_in_mid_move_arrives_once_the_memory_is_raised() {
     let mut client = operator.client();
     keys.iter().for_each(|key| client.ok(format!("SET {key} {value}")));
 
-    operator.change(json!({"rebalance": {"weights": [{"shard": 0, "weight": 101}, {"shard": 1, "weight": 100}]}}));
-    let status = operator.wait_for("the target to be full", |status| {
-        status.condition("Degraded").unwrap().message.contains("shard 0 is full")
-    });
+    let weights = json!([{"shard": 0, "weight": 101}, {"shard": 1, "weight": 100}]);
+    operator.change(json!({"rebalance": {"weights": weights}, "migration": {"method": method}}));
+    let status = operator
+        .wait_for("the target to be full", |status| status.condition("Degraded").unwrap().message.contains(complaint));
     assert_eq!(status.condition("Available").unwrap().status, "True");
     operator.change(memory("128Mi"));
     operator.assert_whole(&[8233, 8151], 0);

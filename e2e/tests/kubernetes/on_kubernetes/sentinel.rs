@@ -62,6 +62,7 @@ fn fields_that_make_no_sense_under_sentinels_are_refused() {
     for (field, value) in [
         ("shards", json!(2)),
         ("rebalance", json!({"weights": [{"shard": 0, "weight": 2}]})),
+        ("rebalance", json!({"by": "Memory"})),
         ("migration", json!({"paused": true})),
         ("migration", json!({"method": "Atomic"})),
         ("externalAccess", json!({"type": "NodePort"})),

@@ -13,7 +13,7 @@ use crate::dispatch::{Handler, Origin, Request};
 
 pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Cluster;
     "cluster|slot-stats" -4 => slot_stats, [LOADING STALE],
-        "SLOTSRANGE first last | ORDERBY figure [LIMIT count] [ASC|DESC]",
+        "SLOTSRANGE first last [CSV] | ORDERBY figure [LIMIT count] [ASC|DESC]",
         "Gives the keys, memory and load of this shard's slots.", tips ["nondeterministic_output", "request_policy:all_shards"];
 };
 
@@ -109,7 +109,8 @@ fn slot_stats(server: &mut Server, request: &mut Request) -> Outcome {
         (slot, [stored.keys as u64, stored.bytes as u64, cpu_ns / 1000, bytes_in, bytes_out, commands])
     };
     let served = mode.view.shard_slots().iter();
-    let rows: Vec<_> = match *request.args_from(2) {
+    let is_csv = matches!(request.args_from(2), [word, _, _, form] if is(word, "SLOTSRANGE") && is(form, "CSV"));
+    let rows: Vec<_> = match request.args[2..request.args.len() - usize::from(is_csv)] {
         [word, first, last] if is(word, "SLOTSRANGE") => {
             let (first, last) = (slot(first)?, slot(last)?);
             if first > last {
@@ -131,6 +132,10 @@ fn slot_stats(server: &mut Server, request: &mut Request) -> Outcome {
         }
         _ => return Err(Error::subcommand_syntax(request.args)),
     };
+    if is_csv {
+        request.reply.bulk(csv(names, &rows));
+        return Ok(());
+    }
     request.reply.array(rows.len());
     for (slot, figures) in rows {
         request.reply.array(2);
@@ -142,6 +147,20 @@ fn slot_stats(server: &mut Server, request: &mut Request) -> Outcome {
         }
     }
     Ok(())
+}
+
+/// For a reader of all slots, whose client would otherwise build 200,000 values.
+fn csv(names: &[&str], rows: &[(Slot, [u64; FIGURES.len()])]) -> String {
+    let (mut text, mut digits) = (format!("slot,{}\n", names.join(",")), itoa::Buffer::new());
+    for (slot, figures) in rows {
+        text.push_str(digits.format(slot.number()));
+        for &figure in &figures[..names.len()] {
+            text.push(',');
+            text.push_str(digits.format(figure));
+        }
+        text.push('\n');
+    }
+    text
 }
 
 /// The limit, and whether the order is ascending.

@@ -27,6 +27,7 @@ pub const OWNED_DIRECTIVES: &[&str] = &[
     "cluster-require-full-coverage",
     "cluster-secret",
     "cluster-secret-accept",
+    "cluster-slot-stats-enabled",
     "daemonize",
     "dbfilename",
     "dir",

@@ -108,6 +108,14 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "rule": "self.mode != 'Sentinel' || self.config.all(name, !name.startsWith('cluster-') && !name.startsWith('replica-announce') && !name.startsWith('slave-announce') && !(name in ['replica-priority', 'slave-priority']))",
     "fieldPath": ".config",
     "message": "in Sentinel mode cluster-* has no meaning, and the operator sets replica-announce* and replica-priority",
+}, {
+    "rule": "!has(self.autoscale) || self.rebalance.by == 'Memory'",
+    "fieldPath": ".autoscale",
+    "message": "needs spec.rebalance.by: Memory, or a new shard might not relieve the fullest one",
+}, {
+    "rule": "!has(self.autoscale) || self.autoscale.maxShards >= self.shards",
+    "fieldPath": ".autoscale.maxShards",
+    "message": "must be at least spec.shards",
 }]))]
 pub struct RedisClusterSpec {
     /// Cluster: keys are spread over shards. Sentinel: one primary has them all, and three sentinels fail it over.
@@ -142,6 +150,9 @@ pub struct RedisClusterSpec {
     pub durability: Durability,
     /// How slots are divided among the shards.
     pub rebalance: Rebalance,
+    /// Adds shards as the data grows, and removes them slowly, down to `shards`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub autoscale: Option<Autoscale>,
     /// How slots move between shards.
     pub migration: Migration,
     /// Which workers the pods run on.
@@ -190,6 +201,7 @@ impl Default for RedisClusterSpec {
             tls: None,
             durability: Durability::Async,
             rebalance: Rebalance::default(),
+            autoscale: None,
             migration: Migration::default(),
             placement: Placement::default(),
             pod_template: PodTemplate::default(),

@@ -5,21 +5,53 @@ use serde::{Deserialize, Serialize};
 
 use crate::{MAX_SHARDS, Quantity};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Rebalance {
-    /// What is evened out.
+    /// What is evened out: the number of slots, the memory of their data, or their commands a second.
     pub by: BalanceMeasure,
-    /// Shards get slots in proportion to their weights. One that is not listed weighs 1, and 0 empties a shard.
+    /// With Memory or Load, nothing moves while every shard is this close to its share.
+    #[schemars(range(min = 1, max = 100))]
+    pub tolerance_percent: u32,
+    /// With Memory or Load, the least time between two rounds of moves. Load is averaged over this time.
+    #[schemars(range(min = 1, max = 86400))]
+    pub cooldown_seconds: u32,
+    /// Shards get their shares in proportion to their weights. One that is not listed weighs 1, and 0 empties a shard.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_SHARDS), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["shard"]))]
     pub weights: Vec<ShardWeight>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+impl Default for Rebalance {
+    fn default() -> Self {
+        Rebalance { by: BalanceMeasure::Slots, tolerance_percent: 10, cooldown_seconds: 120, weights: Vec::new() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum BalanceMeasure {
-    #[default]
     Slots,
+    Memory,
+    Load,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Autoscale {
+    /// The most shards. `spec.shards` is the fewest.
+    #[schemars(range(min = 1, max = MAX_SHARDS))]
+    pub max_shards: u32,
+    /// Shards are added when the average one uses more than this share of its `maxmemory`.
+    #[serde(default = "constant::<70>")]
+    #[schemars(range(min = 10, max = 85))]
+    pub target_memory_percent: u32,
+    /// For how long a shard must be to spare before it is removed. They go one at a time.
+    #[serde(default = "constant::<1800>")]
+    pub scale_in_delay_seconds: u32,
+}
+
+fn constant<const VALUE: u32>() -> u32 {
+    VALUE
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

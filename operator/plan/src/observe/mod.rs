@@ -16,6 +16,7 @@ pub(crate) use sentinels::recognise_primary;
 pub use sentinels::{Opinion, SENTINEL_COUNT, SENTINEL_QUORUM, Sentinel, Sentinels};
 pub use view::{NodeId, Peer, Role, View};
 
+use crate::balance::Balance;
 use crate::goal::Goal;
 use crate::platform::{Command, Error, Host, MemberId, Platform, Process, Request, call};
 use crate::topology::Topology;
@@ -37,8 +38,11 @@ pub struct Observed {
     pub unsound_for: BTreeMap<MemberId, Duration>,
     /// The last batch of moves asked for a rest, which is not over.
     pub resting: bool,
-    /// The shard that has no memory left for the rest of a half-moved slot.
+    /// The shard that has no memory left for the rest of a half-moved slot, or for an atomic move.
     pub full_shard: Option<u32>,
+    /// Why atomic moves fail, once that has happened twice in a row.
+    pub failing_move: Option<Error>,
+    pub balance: Balance,
 }
 
 impl Observed {
@@ -78,6 +82,8 @@ pub struct NodeState {
     pub replication_offset: u64,
     pub keys: u64,
     pub data_bytes: u64,
+    /// What counts towards `maxmemory`.
+    pub used_bytes: u64,
     /// 0 for no limit.
     pub max_memory_bytes: u64,
     /// Connections other than the operator's own.
@@ -171,6 +177,7 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
         replication_offset: number("slave_repl_offset").or(number("master_repl_offset")).unwrap_or(0),
         keys: keys.sum(),
         data_bytes: number("used_memory_dataset").or(number("used_memory")).unwrap_or(0),
+        used_bytes: number("used_memory").unwrap_or(0).saturating_sub(number("mem_not_counted_for_evict").unwrap_or(0)),
         max_memory_bytes: number("maxmemory").unwrap_or(0),
         clients: number("connected_clients").unwrap_or(0).saturating_sub(1),
         config: config.filter_map(|pair| Some((pair[0].as_str()?.into(), pair[1].as_str()?.into()))).collect(),

@@ -9,7 +9,8 @@ impl<'a> Planner<'a> {
     /// Each restart needs a whole cluster, so a bad image or size stops the roll at its first member.
     pub(super) fn roll(self) -> Option<Step> {
         let cluster = self.cluster;
-        let moves_come_first = self.has_slots_to_move() && cluster.seen.full_shard.is_none();
+        let moves_are_stuck = cluster.seen.full_shard.is_some() || cluster.seen.failing_move.is_some();
+        let moves_come_first = self.has_slots_to_move() && !moves_are_stuck;
         if !self.is_whole() || moves_come_first || self.too_big_for_new_size().is_some() {
             return None;
         }

@@ -56,7 +56,7 @@ impl Planner<'_> {
             let known = if has_clients { flow.to.slots().len() } else { usize::MAX };
             let stride = slots_holding(MAX_OPEN_KEYS, flow.from).min(known / OWNED_FOR_EACH_OPEN);
             if self.goal.moves_atomically {
-                batch.add(flow, (MAX_ATOMIC_BYTES / flow.bytes_per_slot().max(1)).max(1) as usize, Method::Atomic);
+                batch.add(flow, (MAX_ATOMIC_BYTES / flow.bytes_per_slot.max(1)).max(1) as usize, Method::Atomic);
             } else {
                 batch.add(flow, MAX_SLOTS_A_PASS.min(known), Method::Keys { stride: stride.clamp(1, MAX_OPEN_SLOTS) });
             }
@@ -108,11 +108,11 @@ impl Batch {
     }
 
     fn add(&mut self, flow: &Flow, most: usize, method: Method) {
-        let affordable = self.bytes_per_second.map_or(u64::MAX, |rate| rate / flow.bytes_per_slot().max(1));
+        let affordable = self.bytes_per_second.map_or(u64::MAX, |rate| rate / flow.bytes_per_slot.max(1));
         let count = flow.slots.min(most).min(usize::try_from(affordable).unwrap_or(usize::MAX).max(1));
         let slots = flow.next_slots(&self.taken, count);
         self.taken = self.taken.union(&slots);
-        self.bytes += flow.bytes_per_slot() * count as u64;
+        self.bytes += flow.bytes_per_slot * count as u64;
         self.transfers.push(Transfer { from: flow.from.member, to: flow.to.member, slots, method });
     }
 

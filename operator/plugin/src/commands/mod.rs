@@ -8,6 +8,7 @@ pub mod plan;
 mod reply;
 mod slot_map;
 pub mod status;
+pub mod top;
 pub mod watch;
 
 use std::time::{Duration, Instant};

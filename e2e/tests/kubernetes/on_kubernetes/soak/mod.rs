@@ -2,6 +2,7 @@
 
 mod autoscaling;
 mod backups;
+mod balancing;
 mod chaos;
 mod fitting;
 mod monitoring;

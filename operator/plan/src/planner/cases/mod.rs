@@ -1,5 +1,6 @@
 //! The planner and the status, case by case. Each starts from a settled cluster and changes one thing.
 
+mod balancing;
 mod changes;
 mod forecasts;
 mod repairs;

@@ -22,7 +22,7 @@ pub fn slots(first: u16, last: u16) -> SlotSet {
     Slot::new(first).unwrap().through(Slot::new(last).unwrap()).collect()
 }
 
-fn short(member: MemberId) -> String {
+pub fn short(member: MemberId) -> String {
     member.name("")[1..].to_owned()
 }
 
@@ -83,6 +83,7 @@ impl Scene {
             replication_offset: 0,
             keys: 0,
             data_bytes: 0,
+            used_bytes: 0,
             max_memory_bytes: 0,
             clients: 0,
             config: BTreeMap::new(),

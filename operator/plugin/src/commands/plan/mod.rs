@@ -1,13 +1,15 @@
-//! `plan`: the planner's forecast for another spec, with the keys counted on the nodes.
+//! `plan`: the planner's forecast for another spec, with the slots measured on the nodes.
 
 mod proposal;
 
-use anyhow::{Context, bail};
-use futures::future::try_join_all;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::bail;
 use serde::Serialize;
 use slotwise_operator::Outline;
-use slotwise_plan::{Command, Goal, Movement, forecast};
-use slotwise_resp::{SlotSet, Value};
+use slotwise_plan::{Goal, Measure, Movement, SlotUsage, Usage, forecast};
+use slotwise_resp::SlotSet;
 
 use super::{Answer, Named};
 use crate::output::{self, or_dash, size, size_of_limit, table};
@@ -16,6 +18,9 @@ use crate::survey::Survey;
 
 /// More ranges than this would not fit in a row. JSON has them all.
 const MOST_RANGES_SHOWN: usize = 4;
+
+/// For how long load is measured, if the spec evens it out.
+const LOAD_SPAN: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,7 +43,18 @@ struct Report {
     pods_to_remove: u32,
     pods_to_restart: usize,
     max_memory_bytes: u64,
+    /// If the spec evens out memory or load.
+    imbalance: Option<Imbalance>,
     shards: Vec<Shard>,
+}
+
+/// How far the shard that is farthest from its share is from it.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Imbalance {
+    of: &'static str,
+    before_percent: u32,
+    after_percent: u32,
 }
 
 #[derive(Serialize)]
@@ -71,14 +87,17 @@ impl Load {
 
 pub async fn run(session: &mut Session, args: &Args) -> anyhow::Result<Answer> {
     let [present, proposed] = args.proposal.try_out(session, args.named.cluster.as_deref()).await?;
-    let survey = Survey::of(session, present).await?;
+    let mut survey = Survey::of(session, present).await?;
     let Outline { goal, inventory, refusal } = Outline::of(&proposed, &survey.pods)?;
     if let Some(refusal) = refusal {
         bail!("{}", refusal.message);
     }
+    let is_by_load = goal.evening.is_some_and(|evening| evening.measure == Measure::Load);
+    let span = if is_by_load { LOAD_SPAN } else { Duration::ZERO };
+    let usage = Arc::new(if survey.has_slots() { survey.measure(span).await? } else { Usage::default() });
+    survey.pass.seen.balance.usage = Some(Arc::clone(&usage));
     let forecast = forecast(&goal, &survey.pass.seen)?;
-    let loads = try_join_all(forecast.movements.iter().map(|movement| weigh(&survey, movement))).await?;
-    let moves: Vec<(&Movement, Load)> = forecast.movements.iter().zip(loads).collect();
+    let moves: Vec<(&Movement, Load)> = forecast.movements.iter().map(|it| (it, weigh(&usage, &it.slots))).collect();
 
     let moving = Load::total(moves.iter().map(|&(_, load)| load));
     let shards = shards(&survey, &goal, &moves);
@@ -94,6 +113,11 @@ pub async fn run(session: &mut Session, args: &Args) -> anyhow::Result<Answer> {
         pods_to_remove: shards.iter().map(|it| pods(it.shard).saturating_sub(goal.size(it.shard))).sum(),
         pods_to_restart: staying.filter(|(_, host)| host.outdated).count(),
         max_memory_bytes: goal.max_memory_bytes.unwrap_or(0),
+        imbalance: forecast.imbalance_percent.map(|[before_percent, after_percent]| Imbalance {
+            of: if is_by_load { "load" } else { "memory" },
+            before_percent,
+            after_percent,
+        }),
         shards,
     };
     if session.wants_json {
@@ -104,17 +128,9 @@ pub async fn run(session: &mut Session, args: &Args) -> anyhow::Result<Answer> {
     Ok(report.fits.into())
 }
 
-/// The keys are counted, and each is taken to be of its shard's average size.
-async fn weigh(survey: &Survey<'_>, movement: &Movement) -> anyhow::Result<Load> {
-    let giver = survey.pass.seen.members.iter().find(|member| member.id == movement.from);
-    let giver = giver.and_then(|member| member.host.address.zip(member.node.as_ref().ok()));
-    let failure = || format!("counting the keys on {}", survey.name(movement.from));
-    let (address, node) = giver.with_context(failure)?;
-    let counts: Vec<_> = movement.slots.iter().map(|slot| Command::new("CLUSTER COUNTKEYSINSLOT").arg(slot)).collect();
-    let counts = survey.nodes.call(address, &counts).await.with_context(failure)?;
-    let keys = counts.iter().map(Value::as_integer).sum::<Option<i64>>().with_context(failure)?.unsigned_abs();
-    let bytes = node.data_bytes as f64 * (keys as f64 / node.keys.max(1) as f64).min(1.0);
-    Ok(Load { slots: movement.slots.len() as u64, keys, bytes: bytes as u64 })
+fn weigh(usage: &Usage, slots: &SlotSet) -> Load {
+    let SlotUsage { keys, bytes, .. } = usage.total(slots);
+    Load { slots: slots.len() as u64, keys, bytes }
 }
 
 fn shards(survey: &Survey, goal: &Goal, moves: &[(&Movement, Load)]) -> Vec<Shard> {
@@ -154,6 +170,9 @@ fn print(report: &Report, has_slots: bool) {
     let time = report.least_seconds.map(|seconds| format!(", in {seconds} s or more")).unwrap_or_default();
     if has_slots {
         output::line(&format!("Moves: {slots} slots, {keys} keys, about {}{time}", size(bytes)));
+    }
+    if let Some(Imbalance { of, before_percent, after_percent }) = report.imbalance {
+        output::line(&format!("Skew:  {before_percent}% -> {after_percent}% from an even share of {of}, at worst"));
     }
     let Report { pods_to_add, pods_to_remove, pods_to_restart, .. } = report;
     output::line(&format!("Pods:  {pods_to_add} to add, {pods_to_remove} to remove, {pods_to_restart} to restart"));

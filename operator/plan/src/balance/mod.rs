@@ -1,9 +1,19 @@
-//! How many slots each shard should have, and the fewest moves that get there.
+//! Which slots each shard should have, and the fewest moves that get there.
+
+mod evening;
+mod rounds;
+mod usage;
 
 use std::cmp::Reverse;
 
 use slotwise_resp::{Slot, SlotSet};
 
+use self::evening::Arrivals;
+pub use self::evening::HotSlot;
+pub(crate) use self::evening::Scales;
+pub use self::rounds::Balance;
+pub(crate) use self::rounds::Rounds;
+pub use self::usage::{Meter, SlotUsage, Usage};
 use crate::goal::Goal;
 use crate::platform::MemberId;
 use crate::topology::{Node, Topology};
@@ -31,9 +41,8 @@ pub(crate) fn shares(weights: &[u32], held: &[usize]) -> Vec<usize> {
 /// The leader of each shard that the goal keeps, with its share of the slots. `None` while a shard has no leader.
 pub(crate) fn quotas<'a>(goal: &Goal, cluster: &Topology<'a>) -> Option<Vec<(Node<'a>, usize)>> {
     let leaders: Vec<Node> = (0..goal.shards).map(|shard| cluster.leader(shard)).collect::<Option<_>>()?;
-    let weights: Vec<u32> = (0..goal.shards).map(|shard| goal.weight(shard)).collect();
     let held: Vec<usize> = leaders.iter().map(|leader| leader.slots().len()).collect();
-    Some(leaders.into_iter().zip(shares(&weights, &held)).collect())
+    Some(leaders.into_iter().zip(shares(&goal.all_weights(), &held)).collect())
 }
 
 /// A number of slots that should go from one primary to another.
@@ -42,22 +51,26 @@ pub(crate) struct Flow<'a> {
     pub from: Node<'a>,
     pub to: Node<'a>,
     pub slots: usize,
+    pub bytes_per_slot: u64,
+    /// Those of the giver's slots that are among these go. Without it, its first ones do.
+    chosen: Option<&'a SlotSet>,
 }
 
 impl Flow<'_> {
     /// The slots that go next, once those in `taken` have gone.
     pub fn next_slots(&self, taken: &SlotSet, count: usize) -> SlotSet {
-        self.from.slots().difference(taken).iter().take(count).collect()
-    }
-
-    pub fn bytes_per_slot(&self) -> u64 {
-        self.from.state.data_bytes / self.from.slots().len().max(1) as u64
+        let slots = self.from.slots();
+        slots.intersection(self.chosen.unwrap_or(slots)).difference(taken).iter().take(count).collect()
     }
 }
 
-/// Everything that is still to move. No primary both gives and takes, so no slot moves twice.
+/// Everything that is still to move. No slot moves twice.
 pub(crate) fn flows<'a>(goal: &Goal, cluster: &Topology<'a>) -> Option<Vec<Flow<'a>>> {
     let quotas = quotas(goal, cluster)?;
+    if goal.evening.is_some() {
+        let Balance { arrivals, usage, .. } = &cluster.seen.balance;
+        return Some(usage.as_ref().map(|usage| flows_to(arrivals, cluster, usage)).unwrap_or_default());
+    }
     let mut wants: Vec<(Node, usize)> =
         quotas.iter().map(|&(leader, quota)| (leader, quota.saturating_sub(leader.slots().len()))).collect();
     let mut flows = Vec::new();
@@ -67,13 +80,24 @@ pub(crate) fn flows<'a>(goal: &Goal, cluster: &Topology<'a>) -> Option<Vec<Flow<
         for (to, wanted) in &mut wants {
             let slots = spare.min(*wanted);
             if slots > 0 {
-                flows.push(Flow { from, to: *to, slots });
+                let bytes_per_slot = from.state.data_bytes / from.slots().len() as u64;
+                flows.push(Flow { from, to: *to, slots, bytes_per_slot, chosen: None });
                 spare -= slots;
                 *wanted -= slots;
             }
         }
     }
     Some(flows)
+}
+
+fn flows_to<'a>(arrivals: &'a Arrivals, cluster: &Topology<'a>, usage: &Usage) -> Vec<Flow<'a>> {
+    let pairs = cluster.owners().flat_map(|from| arrivals.iter().map(move |arrival| (from, arrival)));
+    let flow = |(from, (&shard, chosen)): (Node<'a>, (_, &'a SlotSet))| {
+        let (to, slots) = (cluster.leader(shard).filter(|&to| to != from)?, from.slots().intersection(chosen));
+        let bytes_per_slot = usage.total(&slots).bytes.checked_div(slots.len() as u64)?;
+        Some(Flow { from, to, slots: slots.len(), bytes_per_slot, chosen: Some(chosen) })
+    };
+    pairs.filter_map(flow).collect()
 }
 
 pub(crate) struct Overflow {
@@ -87,7 +111,7 @@ pub(crate) fn overflow(flows: &[Flow]) -> Option<Overflow> {
     flows.iter().find_map(|&Flow { to, .. }| {
         let incoming = || flows.iter().filter(|flow| flow.to == to);
         let needed_bytes =
-            to.state.data_bytes + incoming().map(|flow| flow.bytes_per_slot() * flow.slots as u64).sum::<u64>();
+            to.state.data_bytes + incoming().map(|flow| flow.bytes_per_slot * flow.slots as u64).sum::<u64>();
         let room_bytes = to.state.max_memory_bytes / 100 * FILL_PERCENT;
         // A cache is always full. Adding a shard to it must work, and leaves nobody fuller than the givers were.
         let relieves = incoming().all(|flow| {
