@@ -1,5 +1,6 @@
 //! kubectl, in one namespace.
 
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::process::Command;
 
 use serde_json::Value;
@@ -49,6 +50,19 @@ impl Kubectl {
         let template = format!("go-template={{{{with index .data {key:?}}}}}{{{{base64decode .}}}}{{{{end}}}}");
         let text = or_fail(try_run(self.command(&format!("get secret/{name} --output")).arg(template), ""));
         Some(text).filter(|text| !text.is_empty())
+    }
+
+    /// This machine's address towards the workers, at which pods can reach a server that runs here.
+    #[track_caller]
+    pub fn own_address(&self) -> IpAddr {
+        let worker: IpAddr =
+            self.run("get nodes --output jsonpath={.items[0].status.addresses[0].address}").parse().expect("an IP");
+        // Nothing is sent: connecting only makes the kernel choose a route.
+        let route = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).and_then(|socket| {
+            socket.connect((worker, 1))?;
+            socket.local_addr()
+        });
+        route.expect("a route").ip()
     }
 
     pub fn try_apply(&self, manifest: &Value) -> Result<String, String> {

@@ -1,10 +1,11 @@
 //! A Kubernetes with the chart installed, its namespaces, and the clusters in them.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 use std::{env, thread};
 
 use serde_json::{Value, json};
-use slotwise_testkit::until_within;
+use slotwise_testkit::{Client, Dataset, Process, until_within};
 
 use crate::deployment::manifest;
 use crate::shell::{or_fail, repository_file, try_run};
@@ -215,6 +216,22 @@ impl Resource<'_> {
     #[track_caller]
     pub fn ask(&self, member: &str, command: &str) -> String {
         or_fail(self.access().redis_cli(&format!("-h {} -e {command}", self.ip_of(member)))).trim().into()
+    }
+
+    /// What its primaries hold.
+    #[track_caller]
+    pub fn dataset(&self) -> Dataset {
+        let (status, password, mut all) = (self.status(), self.access().password, Dataset::default());
+        for shard in 0..status.0["topology"].as_array().map_or(0, Vec::len) {
+            let mut command = self.kubectl.command(&format!("port-forward pod/{} :6379", status.primary_of(shard)));
+            command.stdout(Stdio::piped());
+            let mut forward = Process::spawn(command);
+            let mut lines = BufReader::new(forward.child().stdout.take().expect("a pipe was asked for")).lines();
+            let line = lines.next().and_then(Result::ok).unwrap_or_default();
+            let address = line.split(' ').find_map(|word| word.parse().ok()).expect("kubectl names its port");
+            all.merge(Dataset::read(&mut Client::try_connect(address, Some(&password)).expect("the primary answers")));
+        }
+        all
     }
 
     pub fn try_kill(&self, member: &str) -> Result<String, String> {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Context as _;
 use slotwise_access::{Access, User};
-use slotwise_jobs::{Bucket, Credentials, Member, Nodes, Outcome, Place, Reason};
+use slotwise_jobs::{Bucket, Credentials, Endpoint, Login, Member, Method, Nodes, Outcome, Place, Reason, Source, Tls};
 
 #[derive(clap::Subcommand)]
 pub enum Task {
@@ -30,6 +30,42 @@ pub enum Task {
         #[command(flatten)]
         options: Options,
     },
+    /// Fill a cluster whose import-phase is copying from a running Redis or Valkey, until it is cutover
+    Import {
+        #[command(flatten)]
+        origin: Origin,
+        #[command(flatten)]
+        cluster: Cluster,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Origin {
+    /// A single server's primary, or any node of a cluster
+    #[arg(long)]
+    host: String,
+    #[arg(long, default_value_t = slotwise_api::names::CLIENT_PORT)]
+    port: u16,
+    /// An ACL user of the source
+    #[arg(long, requires = "password_file")]
+    user: Option<String>,
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Use TLS, and expect this name in the source's certificates
+    #[arg(long, value_name = "NAME")]
+    tls_name: Option<String>,
+    /// A folder with ca.crt, with tls.crt and tls.key, or with all three
+    #[arg(long, value_name = "FOLDER", requires = "tls_name")]
+    tls_folder: Option<PathBuf>,
+    /// Copy once with SCAN and DUMP, and follow no writes
+    #[arg(long)]
+    scan: bool,
+    /// A number to mark its reports with
+    #[arg(long, default_value_t = 1)]
+    attempt: u32,
+    /// Where to leave the outcome, in JSON
+    #[arg(long, value_name = "FILE")]
+    outcome: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -72,25 +108,48 @@ pub async fn run(task: Task) -> anyhow::Result<()> {
         outcome = task.perform() => outcome,
         () = crate::termination()? => Err(Reason::JobInterrupted.because("it was asked to stop")),
     };
-    let (Task::Backup { options, .. } | Task::Restore { options, .. } | Task::Discard { options }) = &task;
-    if let Some(path) = &options.outcome {
+    let path = match &task {
+        Task::Backup { options, .. } | Task::Restore { options, .. } | Task::Discard { options } => &options.outcome,
+        Task::Import { origin, .. } => &origin.outcome,
+    };
+    if let Some(path) = path {
         std::fs::write(path, serde_json::to_vec(&outcome)?).with_context(|| format!("writing {}", path.display()))?;
     }
     let summary = outcome?;
     let remark = summary.remark.map(|remark| format!("; {remark}")).unwrap_or_default();
-    tracing::info!("done: {} files with {} keys{remark}", summary.files, summary.keys);
+    tracing::info!("done: {} keys and {} files{remark}", summary.keys, summary.files);
     Ok(())
 }
 
 impl Task {
     async fn perform(&self) -> Outcome {
         match self {
-            Task::Backup { options, cluster } => slotwise_jobs::back_up(&cluster.nodes()?, &options.bucket()?).await,
+            Task::Backup { options, cluster } => {
+                slotwise_jobs::back_up(&cluster.nodes(User::Backup)?, &options.bucket()?).await
+            }
             Task::Restore { options, cluster, files } => {
-                slotwise_jobs::restore(&options.bucket()?, files, &cluster.nodes()?).await
+                slotwise_jobs::restore(&options.bucket()?, files, &cluster.nodes(User::Backup)?).await
             }
             Task::Discard { options } => options.bucket()?.discard_backup().await,
+            Task::Import { origin, cluster } => {
+                let method = if origin.scan { Method::Scan } else { Method::Follow };
+                slotwise_jobs::import(&origin.source()?, method, origin.attempt, &cluster.nodes(User::Import)?).await
+            }
         }
+    }
+}
+
+impl Origin {
+    fn source(&self) -> Outcome<Source> {
+        let login = |path| {
+            let missing = "the Secret that passwordSecret names does not exist, or has no text under that key";
+            let password = std::fs::read_to_string(path).map_err(|_| Reason::CredentialsMissing.because(missing))?;
+            // A Secret that was made with `echo` ends in a newline.
+            Ok(Login { user: self.user.clone(), password: password.trim_end_matches(['\r', '\n']).to_owned() })
+        };
+        let tls = self.tls_name.clone().map(|name| Tls { name, folder: self.tls_folder.clone() });
+        let first = Endpoint { host: self.host.clone(), port: self.port };
+        Source::new(first, self.password_file.as_ref().map(login).transpose()?, tls)
     }
 }
 
@@ -108,9 +167,9 @@ impl Options {
 }
 
 impl Cluster {
-    fn nodes(&self) -> Outcome<Nodes> {
+    fn nodes(&self, user: User) -> Outcome<Nodes> {
         let access = match &self.access {
-            Some(folder) => Access::from_directory(folder, User::Backup)
+            Some(folder) => Access::from_directory(folder, user)
                 .map_err(|error| Reason::CredentialsMissing.because(format_args!("for the nodes: {error}")))?,
             None => Access::plain(None),
         };

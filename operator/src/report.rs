@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
-use slotwise_api::{AutoscaleStatus, BalanceStatus, Progress, RedisClusterStatus, ShardStatus, names};
+use slotwise_api::{AutoscaleStatus, BalanceStatus, ImportStatus, Progress, RedisClusterStatus, ShardStatus, names};
 use slotwise_plan::{Error, Finding, Goal, Measure, Pass, Step};
 
 use crate::blueprint::Blueprint;
@@ -63,6 +63,7 @@ pub fn status(
         incident: assessment.incident.clone(),
         backup: last.backup.clone(),
         restore: last.restore.clone(),
+        import: last.import.clone(),
         formed: last.formed || assessment.unavailable.is_none(),
         default_image: last.default_image.clone(),
         upgrading_from: last.upgrading_from.clone().filter(|_| unready.is_some()),
@@ -150,7 +151,9 @@ pub fn is_due(published: &RedisClusterStatus, new: &RedisClusterStatus, age: Dur
     };
     let verdict = |status: &RedisClusterStatus| {
         let truths: Vec<String> = status.conditions.iter().map(|condition| condition.status.clone()).collect();
-        (truths, RedisClusterStatus { conditions: vec![], topology: vec![], progress: None, ..without_figures(status) })
+        let import = status.import.clone().map(|import| ImportStatus { progress: None, ..import });
+        let rest = RedisClusterStatus { import, ..without_figures(status) };
+        (truths, RedisClusterStatus { conditions: vec![], topology: vec![], progress: None, ..rest })
     };
     verdict(published) != verdict(new)
         || age >= Duration::from_secs(1) && without_figures(published) != without_figures(new)

@@ -304,6 +304,8 @@ spec:
                   rule: '!(''durability'' in self)'
                 - message: the operator sets http-port
                   rule: '!(''http-port'' in self)'
+                - message: the operator sets import-phase
+                  rule: '!(''import-phase'' in self)'
                 - message: the operator sets logfile
                   rule: '!(''logfile'' in self)'
                 - message: the operator sets masterauth
@@ -398,6 +400,80 @@ spec:
                 - Keep
                 - FollowOperator
                 type: string
+              import:
+                description: A running Redis or Valkey that a new cluster takes its data from. It can be set only when the cluster is created.
+                nullable: true
+                properties:
+                  cutover:
+                    default: false
+                    description: Ends the import, and lets clients write, once the source's writers have stopped. It cannot be taken back.
+                    type: boolean
+                    x-kubernetes-validations:
+                    - message: cannot be taken back
+                      rule: self || !oldSelf
+                  host:
+                    description: A single server's primary, or any node of a cluster.
+                    maxLength: 253
+                    pattern: ^[A-Za-z0-9:]([-._:A-Za-z0-9]*)$
+                    type: string
+                  method:
+                    default: Follow
+                    description: 'Follow: as a replica does. Scan: one copy that follows no writes, for a source that refuses PSYNC.'
+                    enum:
+                    - Follow
+                    - Scan
+                    type: string
+                  passwordSecret:
+                    description: A key of a Secret in the cluster's namespace.
+                    nullable: true
+                    properties:
+                      key:
+                        default: password
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  port:
+                    default: 6379
+                    format: uint16
+                    maximum: 65535.0
+                    minimum: 1.0
+                    type: integer
+                  tls:
+                    description: If set, even to `{}`, the source is reached with TLS.
+                    nullable: true
+                    properties:
+                      secretName:
+                        description: A Secret with a ca.crt to trust in place of the public authorities, a tls.crt and tls.key to show, or both.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      serverName:
+                        description: The name that the certificate of each of the source's nodes must cover. By default, `host`.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[A-Za-z0-9:]([-._:A-Za-z0-9]*)$
+                        type: string
+                    type: object
+                  username:
+                    description: An ACL user of the source. By default, its default user.
+                    maxLength: 128
+                    nullable: true
+                    pattern: ^[!-~]+$
+                    type: string
+                required:
+                - host
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .username
+                  message: needs passwordSecret
+                  rule: '!has(self.username) || has(self.passwordSecret)'
               migration:
                 default:
                   method: Keys
@@ -1236,6 +1312,11 @@ spec:
             - fieldPath: .autoscale.maxShards
               message: must be at least spec.shards
               rule: '!has(self.autoscale) || self.autoscale.maxShards >= self.shards'
+            - message: give either import or restore
+              rule: '!has(self.__import__) || !has(self.restore)'
+            - fieldPath: .import
+              message: is only for mode Cluster
+              rule: '!has(self.__import__) || self.mode == ''Cluster'''
           status:
             default:
               observedGeneration: 0
@@ -1368,6 +1449,79 @@ spec:
                 default: false
                 description: The cluster has served all its slots at least once.
                 type: boolean
+              import:
+                description: How far `spec.import` has come.
+                nullable: true
+                properties:
+                  attempts:
+                    default: 0
+                    description: How many Jobs have been started for it.
+                    format: uint32
+                    minimum: 0.0
+                    type: integer
+                  endTime:
+                    description: When it was completed or abandoned.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  message:
+                    default: ''
+                    type: string
+                  observedGeneration:
+                    description: The generation of the spec at the last attempt.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  phase:
+                    default: Pending
+                    description: |-
+                      Serving: the copy is whole, and clients may read. Failed: the last attempt failed, and another will start from
+                      nothing. Refused: the cluster has other data, which is left alone. Abandoned: `spec.import` was removed early.
+                    enum:
+                    - Pending
+                    - Copying
+                    - Serving
+                    - Failed
+                    - Refused
+                    - Abandoned
+                    - Completed
+                    type: string
+                  progress:
+                    nullable: true
+                    properties:
+                      copiedKeys:
+                        default: 0
+                        description: The keys that the first copy has brought so far.
+                        format: uint64
+                        minimum: 0.0
+                        type: integer
+                      lagBytes:
+                        description: How much of the source's stream of writes has yet to be applied. Absent while that is unknown.
+                        format: uint64
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
+                      sourceKeys:
+                        default: 0
+                        description: The keys that the source has.
+                        format: uint64
+                        minimum: 0.0
+                        type: integer
+                    type: object
+                  reason:
+                    description: One word for what it waits for, or why it failed.
+                    nullable: true
+                    type: string
+                  retryTime:
+                    description: When a failed import is tried again, unless the spec changes sooner.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  source:
+                    default: ''
+                    description: A digest of the `spec.import` that this is about.
+                    type: string
+                type: object
               incident:
                 description: Names a loss of data. To accept it, copy it to `spec.recovery.acceptDataLoss`.
                 nullable: true
@@ -1532,6 +1686,10 @@ spec:
           rule: '!has(self.spec) || !has(self.spec.restore) || has(oldSelf.spec) && has(oldSelf.spec.restore)'
         - message: spec.restore cannot be changed once it is completed, only removed
           rule: '!has(self.spec) || !has(self.spec.restore) || !has(oldSelf.spec) || !has(oldSelf.spec.restore) || self.spec.restore == oldSelf.spec.restore || !has(oldSelf.status) || !has(oldSelf.status.restore) || oldSelf.status.restore.phase != ''Completed'''
+        - message: spec.import can be set only when the cluster is created
+          rule: '!has(self.spec) || !has(self.spec.__import__) || has(oldSelf.spec) && has(oldSelf.spec.__import__)'
+        - message: spec.import cannot be changed once it is completed, only removed
+          rule: '!has(self.spec) || !has(self.spec.__import__) || !has(oldSelf.spec) || !has(oldSelf.spec.__import__) || self.spec.__import__ == oldSelf.spec.__import__ || !has(oldSelf.status) || !has(oldSelf.status.__import__) || oldSelf.status.__import__.phase != ''Completed'''
         - message: 'metadata.name must be at most 40 lowercase letters, digits and hyphens, and start with a letter: Services and pods are named after it'
           rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
     served: true

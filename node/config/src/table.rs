@@ -136,6 +136,7 @@ directives! {
     "masterauth" masterauth: Option<Secret> = None, Optional(Own), sensitive;
     "durability" durability: Durability = Durability::Async, Own;
     "replica-serve-stale-data" replica_serve_stale_data: bool = true, Own, alias("slave-serve-stale-data");
+    "import-phase" import_phase: ImportPhase = ImportPhase::Off, Own;
     "replica-read-only" replica_read_only: bool = true, Own, alias("slave-read-only");
     "replica-priority" replica_priority: u32 = 100, Int(0, INT), alias("slave-priority");
     "replica-announced" replica_announced: bool = true, Own;

@@ -17,6 +17,7 @@ mod key_index;
 mod memory;
 mod metrics;
 mod migrate;
+mod moving_in;
 mod part;
 mod pause;
 mod persistence;

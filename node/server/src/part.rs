@@ -50,6 +50,7 @@ pub const PARTS: &[Part] = &[
     crate::transaction::PART,
     crate::pubsub::PART,
     crate::migrate::PART,
+    crate::moving_in::PART,
     crate::scripting::PART,
     crate::memory::PART,
     crate::cluster::PART,

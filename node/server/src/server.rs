@@ -15,6 +15,7 @@ use crate::dispatch::Spare;
 use crate::gate::Gate;
 use crate::memory::Memory;
 use crate::migrate::Migrations;
+use crate::moving_in::MovingIn;
 use crate::part::PARTS;
 use crate::pause::Pause;
 use crate::persistence::Persistence;
@@ -54,6 +55,7 @@ pub struct Server {
     pub(crate) pubsub: PubSub,
     pub(crate) tracking: Tracking,
     pub(crate) migrations: Migrations,
+    pub(crate) moving_in: MovingIn,
     pub(crate) stats: Stats,
     pub(crate) shutdown: Shutdown,
     pub(crate) acl: Acl,
@@ -100,6 +102,7 @@ impl Server {
             journal: Journal::default(),
             spare: Spare::default(),
             migrations: Migrations::default(),
+            moving_in: MovingIn::default(),
             propagation: Propagation::default(),
             gate: Gate::default(),
             clients: Clients::default(),

@@ -2,6 +2,7 @@
 
 mod failover;
 mod full_sync;
+mod importing;
 mod interop;
 mod partial_sync;
 mod replica;

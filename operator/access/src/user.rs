@@ -8,14 +8,16 @@ pub enum User {
     Operator,
     /// A replica towards its primary, and the source of an atomic slot move towards its target.
     Replication,
-    /// The Jobs that back up, restore and import.
+    /// The Jobs that back up and restore.
     Backup,
+    /// The Job that fills a cluster from another server.
+    Import,
     /// A sentinel towards the nodes that it watches, and the other sentinels.
     Sentinel,
 }
 
 impl User {
-    pub const INTERNAL: [User; 4] = [User::Operator, User::Replication, User::Backup, User::Sentinel];
+    pub const INTERNAL: [User; 5] = [User::Operator, User::Replication, User::Backup, User::Import, User::Sentinel];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -23,6 +25,7 @@ impl User {
             User::Operator => "slotwise-operator",
             User::Replication => "slotwise-replication",
             User::Backup => "slotwise-backup",
+            User::Import => "slotwise-import",
             User::Sentinel => "slotwise-sentinel",
         }
     }
@@ -34,6 +37,7 @@ impl User {
             User::Operator => "operator-password",
             User::Replication => "replication-password",
             User::Backup => "backup-password",
+            User::Import => "import-password",
             User::Sentinel => "sentinel-password",
         }
     }
@@ -53,6 +57,10 @@ impl User {
             User::Backup => {
                 "~* +ping +info +replconf +psync +cluster|nodes +select +restore +function|load +wait +waitaof \
                  +unlink +pexpireat +set +rpush +sadd +hmset +zadd +xadd +xsetid +xgroup +xclaim"
+            }
+            User::Import => {
+                "~* +@write -migrate -import +import|begin +import|report +pfcount +multi +exec \
+                 +ping +info +cluster|nodes +wait +waitaof"
             }
             User::Sentinel => {
                 "&__sentinel__:hello +ping +info +subscribe +publish +slaveof +config|rewrite +client|setname \

@@ -1,6 +1,7 @@
 //! The `slotwise.dev/v1` resources. The CRD is generated from these types, and their comments are its documentation.
 
 mod backup;
+mod import;
 pub mod names;
 mod quantity;
 mod restore;
@@ -9,6 +10,7 @@ mod spec;
 mod status;
 
 pub use backup::*;
+pub use import::*;
 pub use quantity::{DirectiveValue, Quantity};
 pub use restore::*;
 pub use s3::S3;

@@ -19,7 +19,7 @@ pub const SENTINEL_SHARD: u32 = u32::MAX;
 pub const ROLE_LABEL: &str = "slotwise.dev/role";
 /// The clients' Service selects on it. Pods are born with `true`, so that the Service works with the operator down.
 pub const SERVING_LABEL: &str = "slotwise.dev/serving";
-/// On a backup's or restore's Job and its pod: the name of the cluster.
+/// On each of the operator's Jobs and its pod: the name of the cluster.
 pub const JOB_OF_LABEL: &str = "slotwise.dev/job-of";
 /// On a `RedisBackup`: the uid of the cluster whose schedule made it, and whose retention may delete it.
 pub const SCHEDULED_BY_LABEL: &str = "slotwise.dev/scheduled-by";

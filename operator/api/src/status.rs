@@ -6,7 +6,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{BackupSummary, RestoreStatus};
+use crate::{BackupSummary, ImportStatus, RestoreStatus};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -54,6 +54,9 @@ pub struct RedisClusterStatus {
     /// How far `spec.restore` has come.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restore: Option<RestoreStatus>,
+    /// How far `spec.import` has come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub import: Option<ImportStatus>,
     /// The cluster has served all its slots at least once.
     #[serde(default)]
     pub formed: bool,

@@ -93,9 +93,9 @@ async fn pour(shard: &Shard, nodes: &Nodes, upload: &mut Upload<'_>) -> Outcome<
         _ => Ok(()),
     };
     while let Some(bytes) = snapshot.next().await? {
-        scanner.feed(&bytes, check).map_err(|failure| failure.about(&snapshot.source))?;
+        scanner.feed(&bytes, check).map_err(|failure| failure.about(&snapshot.link.name))?;
         upload.write(&bytes).await?;
     }
-    let totals = scanner.finish().map_err(|failure| failure.about(&snapshot.source))?;
-    Ok((snapshot.source, totals))
+    let totals = scanner.finish().map_err(|failure| failure.about(&snapshot.link.name))?;
+    Ok((snapshot.link.name, totals))
 }

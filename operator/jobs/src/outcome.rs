@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use slotwise_persist::rdb::printable;
 
 /// Kubernetes cuts a pod's last word at 4096 bytes, and JSON may spend six on a character.
 const MAX_MESSAGE_CHARS: usize = 600;
@@ -29,6 +30,11 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub(crate) fn other_database(key: &[u8], database: u64) -> Failure {
+        let message =
+            format!("key \"{}\" is in database {database}, and a cluster has only database 0", printable(key));
+        Reason::UnsupportedData.because(message)
+    }
     /// Says what was being worked on.
     pub(crate) fn about(self, subject: impl fmt::Display) -> Failure {
         self.reason.because(format_args!("{subject}: {}", self.message))
@@ -53,6 +59,12 @@ pub enum Reason {
     DataWouldNotFit,
     /// A node did not answer, or roles or slots changed.
     ClusterUnsteady,
+    /// The server that is being imported: its name, the connection or the certificate.
+    SourceUnreachable,
+    /// It refused the login, or a command that the import needs.
+    SourceRefused,
+    /// It can't go on from where the copy is, or its slots have moved.
+    SourceChanged,
     JobInterrupted,
     JobNotStarted,
 }

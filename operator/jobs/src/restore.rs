@@ -9,7 +9,7 @@ use tracing::info;
 use crate::manifest::{self, Manifest};
 use crate::nodes::{Entry, Layout, Loader};
 use crate::scanner::{Scanner, Totals};
-use crate::{Bucket, Nodes, Outcome, Reason, Summary};
+use crate::{Bucket, Failure, Nodes, Outcome, Reason, Summary};
 
 const MAX_MANIFEST_BYTES: usize = 16 << 20;
 
@@ -22,7 +22,7 @@ pub async fn restore(bucket: &Bucket, plain_files: &[String], nodes: &Nodes) -> 
         [] => read_manifest(bucket).await?.files.into_iter().map(|file| (file.name, Some(file.sha256))).collect(),
         names => names.iter().map(|name| (name.clone(), None)).collect::<Vec<_>>(),
     };
-    let mut content = Content { is_for_cluster: survey(nodes).await?.is_cluster, ..Content::default() };
+    let mut content = Content { is_for_cluster: Layout::survey_all(nodes).await?.is_cluster, ..Content::default() };
     let mut checked = Vec::new();
     for (name, sha256) in &files {
         let totals = scan(bucket, name, sha256.as_deref(), |record| content.note(record), None).await?;
@@ -30,7 +30,7 @@ pub async fn restore(bucket: &Bucket, plain_files: &[String], nodes: &Nodes) -> 
         checked.push((name, totals));
     }
 
-    let layout = survey(nodes).await?;
+    let layout = Layout::survey_all(nodes).await?;
     let mut loader = Loader::connect(&layout, &nodes.access).await?;
     loader.check_database(content.highest_database).await?;
     let disputed = loader.load_functions(&content.libraries).await?;
@@ -43,7 +43,7 @@ pub async fn restore(bucket: &Bucket, plain_files: &[String], nodes: &Nodes) -> 
         summary.keys += totals.keys;
         summary.lasting_keys += totals.lasting_keys;
     }
-    let held = loader.finish().await?;
+    let held = loader.secure().await?.lasting_keys;
     layout.confirm(nodes).await?;
     if held < summary.lasting_keys {
         let message = format!("{} keys are in more than one of the files", summary.lasting_keys - held);
@@ -53,12 +53,6 @@ pub async fn restore(bucket: &Bucket, plain_files: &[String], nodes: &Nodes) -> 
         format!("the files disagree on function library \"{}\", and the last one's is kept", printable(name.as_bytes()))
     };
     Ok(Summary { remark: disputed.first().map(remark), ..summary })
-}
-
-/// A replica that missed the keys could be promoted later.
-async fn survey(nodes: &Nodes) -> Outcome<Layout> {
-    let mut layout = Layout::survey(nodes).await?;
-    layout.absences.pop().map_or(Ok(layout), Err)
 }
 
 async fn read_manifest(bucket: &Bucket) -> Outcome<Manifest> {
@@ -85,9 +79,7 @@ impl Content {
     fn note(&mut self, record: &Record) -> Outcome<()> {
         match *record {
             Record::Key(ref key) if key.db != 0 && self.is_for_cluster => {
-                let (name, database) = (printable(key.name), key.db);
-                let message = format!("key \"{name}\" is in database {database}, and a cluster has only database 0");
-                return Err(Reason::UnsupportedData.because(message));
+                return Err(Failure::other_database(key.name, key.db));
             }
             Record::Key(ref key) => self.highest_database = self.highest_database.max(key.db),
             Record::Function(code) if !self.libraries.iter().any(|known| known == code) => {

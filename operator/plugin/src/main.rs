@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use commands::{Answer, backup, check, cli, member, plan, status, top, watch};
+use commands::{Answer, backup, check, cli, cutover, member, plan, status, top, watch};
 use session::{Options, Session};
 
 const EXIT_CODES: &str = "Exit codes: 0 for success; 1 if the answer is no (a failed check, backup or command, a plan \
@@ -44,6 +44,8 @@ enum Command {
     Replace(member::Replacement),
     /// Take a backup, and wait for it
     Backup(backup::Args),
+    /// End an import for good, once the source's writers have stopped
+    Cutover(cutover::Args),
     /// Ask every node, and list what is wrong
     Check(commands::Named),
 }
@@ -76,6 +78,7 @@ async fn run() -> anyhow::Result<Answer> {
         Command::Promote(args) => member::promote(&session, &args).await,
         Command::Replace(args) => member::replace(&session, &args).await,
         Command::Backup(args) => backup::run(&session, &args).await,
+        Command::Cutover(args) => cutover::run(&session, &args).await,
         Command::Check(named) => check::run(&session, &named).await,
     }
 }

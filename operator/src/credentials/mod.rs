@@ -184,7 +184,8 @@ impl Credentials {
 
 /// The users that a cluster of this kind has for its own work.
 fn internal_users(spec: &RedisClusterSpec) -> impl Iterator<Item = User> {
-    User::INTERNAL.into_iter().filter(|&user| user != User::Sentinel || spec.mode != Mode::Cluster)
+    let users = User::INTERNAL.into_iter().filter(|&user| user != User::Import || spec.import.is_some());
+    users.filter(|&user| user != User::Sentinel || spec.mode != Mode::Cluster)
 }
 
 /// Of a duration that the CRD has admitted.

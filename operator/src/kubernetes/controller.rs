@@ -123,13 +123,14 @@ impl Controller {
         links.keep_only(pass.seen.processes().filter_map(|(_, host, _)| host.address));
 
         // The intent is on record before anything is done.
-        let restore = self.jobs.judge(children, &self.status, &mut pass).await;
+        let restore = self.jobs.judge_restore(children, &self.status, &mut pass).await;
+        let import = self.jobs.judge_import(children, &links, &self.status, &mut pass, &self.metrics.scope).await;
         let fault = refused.as_ref().or(self.keeper.fault.as_ref()).or(self.failures.lasting());
         let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
         status.credentials = credentials.status(&resource.spec);
-        status.restore = restore;
         status.external_addresses =
             External::of(children, &credentials).map(External::first_addresses).unwrap_or_default();
+        (status.restore, status.import) = (restore, import);
         self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
         self.publish(resource, status).await?;
         for notice in self.jobs.after_publishing(children).await {

@@ -38,8 +38,8 @@ fn parse(text: &str) -> anyhow::Result<RedisCluster> {
     );
     refuse_unknown_fields("spec", &written["spec"], &serde_json::to_value(&resource.spec)?)?;
     ensure!(
-        resource.spec.backup.is_none() && resource.spec.restore.is_none(),
-        "spec.backup and spec.restore need Kubernetes: here, run `slotwise-operator backup` or `restore` yourself"
+        resource.spec.backup.is_none() && resource.spec.restore.is_none() && resource.spec.import.is_none(),
+        "spec.backup, spec.restore and spec.import need Kubernetes: here, run the subcommand of that name yourself"
     );
     Blueprint::new(&resource, &RedisClusterStatus::default())?;
     Ok(resource)

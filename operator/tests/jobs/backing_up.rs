@@ -1,8 +1,5 @@
 //! A backup has each key once, or it has no manifest.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-
 use fastrand::Rng;
 use serde_json::Value as Json;
 use slotwise_jobs::Reason;
@@ -37,21 +34,8 @@ fn data_goes_from_redis_into_three_shards_and_through_a_backup_into_five() {
     s3.dataset("quiet").assert_same(&original);
     assert_eq!(sources(&s3, "quiet"), ["node-3", "node-4", "node-5"]);
 
-    let done = AtomicBool::new(false);
-    let mut writer = three.client();
-    writer.ok("SET last-before yes");
-    let running = Job::new("backup", &s3, "busy").on(&three.nodes).start();
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            let rng = &mut Rng::with_seed(2);
-            while !done.load(Ordering::Relaxed) {
-                writer.call(samples::random_write(rng));
-            }
-        });
-        let outcome = scope.spawn(|| running.outcome()).join();
-        done.store(true, Ordering::Relaxed);
-        outcome.unwrap().unwrap();
-    });
+    three.client().ok("SET last-before yes");
+    samples::write_during(three.client(), || _ = Job::new("backup", &s3, "busy").on(&three.nodes).succeeds());
     let five = cluster(5, 0, "--appendonly yes");
     Job::new("restore", &s3, "busy").on(&five.nodes).succeeds();
     five.dataset().assert_same(&s3.dataset("busy"));

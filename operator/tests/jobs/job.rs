@@ -11,6 +11,7 @@ use tempfile::TempDir;
 pub struct Job {
     pub command: Command,
     home: TempDir,
+    user: User,
 }
 
 impl Job {
@@ -19,19 +20,18 @@ impl Job {
     }
 
     pub fn without_keys(task: &str, endpoint: &str, folder: &str) -> Job {
+        Job::of(User::Backup, &[task, "--bucket", S3Server::BUCKET, "--endpoint", endpoint, "--prefix", folder])
+    }
+
+    pub fn import(source_port: u16) -> Job {
+        Job::of(User::Import, &["import", "--host=127.0.0.1", "--port", &source_port.to_string()])
+    }
+
+    fn of(user: User, args: &[&str]) -> Job {
         let (mut command, home) = (Command::new(crate::OPERATOR), TempDir::new().unwrap());
         command.env_clear().current_dir(home.path()).stderr(fs::File::create(home.path().join("log")).unwrap());
-        command.args([
-            task,
-            "--outcome=outcome",
-            "--bucket",
-            S3Server::BUCKET,
-            "--endpoint",
-            endpoint,
-            "--prefix",
-            folder,
-        ]);
-        Job { command, home }
+        command.args(args).arg("--outcome=outcome");
+        Job { command, home, user }
     }
 
     pub fn keys(self, secret_key: &str) -> Job {
@@ -51,7 +51,7 @@ impl Job {
 
     /// They are named node-0 and so on. It logs in with no more rights than the operator gives it.
     pub fn on(self, nodes: &[Server]) -> Job {
-        let user = User::Backup;
+        let user = self.user;
         for mut client in nodes.iter().flat_map(Server::try_client) {
             client.ok(format!("ACL SETUSER {} reset on >secret-of-the-job {}", user.name(), user.rules()));
         }
@@ -82,6 +82,11 @@ pub struct Running {
 }
 
 impl Running {
+    #[track_caller]
+    pub fn assert_running(&mut self) {
+        let log = || fs::read_to_string(self.home.path().join("log")).unwrap_or_default();
+        assert!(self.process.exit_status().is_none(), "the job has ended:\n{}", log());
+    }
     #[track_caller]
     pub fn outcome(mut self) -> Outcome {
         let status = until("the job to end", || self.process.exit_status());

@@ -1,6 +1,7 @@
 //! What the Jobs run, on real nodes and a real S3 server, with real Redis as the judge of the files.
 
 mod backing_up;
+mod importing;
 mod job;
 mod restoring;
 mod storage;

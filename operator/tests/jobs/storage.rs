@@ -36,6 +36,7 @@ fn mock(tls: Option<ServerConfig>, status: u16, body: String) -> (String, JoinHa
 }
 
 #[test]
+#[ignore = "a soak test"]
 fn private_authority_and_both_kinds_of_workload_identity_let_a_backup_in() {
     let always = Validity { from: 0, until: 1 << 32 };
     let authority = issue::authority(always).unwrap();

@@ -37,7 +37,7 @@ fn a_backup_of_three_shards_under_load_restores_into_five() {
     three.wait_for("the backup to show", |status| status.is("BackedUp") && status.0["backup"]["lastBackup"] == "busy");
 
     five.wait_ready();
-    let (files, restored) = (bucket.dataset(&backup), bucket.dataset_of(&five));
+    let (files, restored) = (bucket.dataset(&backup), five.dataset());
     restored.assert_same(&files);
     assert_eq!((&backup["shards"], &backup["keys"]), (&json!(3), &json!(files.len())));
     let original = Dataset::of(&redis);

@@ -68,6 +68,8 @@ choices! {
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     /// What a line of the log looks like.
     LogFormat { Text = "text", Json = "json" }
+    /// How far a node has come in being filled from another server. Clients may read from `Serving` on.
+    ImportPhase { Off = "off", Copying = "copying", Serving = "serving", Cutover = "cutover" }
     /// Who may use a dangerous feature; `Local` is loopback and Unix socket clients.
     Exposure { No = "no", Yes = "yes", Local = "local" }
     /// The channels that a new ACL user may use.

@@ -5,7 +5,7 @@ use slotwise_commands::{Error, Flags, Group, Outcome};
 use super::Request;
 use crate::client::{Client, ClientFlags, Kind};
 use crate::table::may_write;
-use crate::{Server, acl, cluster, memory, replication, scripting};
+use crate::{Server, acl, cluster, memory, moving_in, replication, scripting};
 
 #[derive(Debug)]
 pub enum Refusal {
@@ -48,6 +48,7 @@ impl Server {
             }
             routed?;
         }
+        moving_in::admit(self, request, flags)?;
         memory::admit(self, request, flags)?;
         if flags.contains(Flags::WRITE) || spec.name == "ping" {
             self.persistence.admit_write()?;

@@ -110,7 +110,7 @@ impl Server {
         let dirty = self.keyspace.dirty();
 
         let client = &self.clients[request.client];
-        let (db, is_replaying) = (client.db, client.must_be_obeyed());
+        let (db, is_replaying) = (client.db, self.is_repeating(client));
         let access = Access { located: request.located, ..self.access_for(client) };
         let caller = Caller {
             can_block: request.can_block() && !is_replaying,
@@ -149,10 +149,16 @@ impl Server {
         outcome
     }
 
+    /// Whether this client's commands have run before: on a primary, before a restart, or on the source of an import.
+    #[inline]
+    fn is_repeating(&self, client: &Client) -> bool {
+        client.must_be_obeyed() || self.moving_in.is_fed_by(client.id)
+    }
+
     /// How this client's commands see the data now.
     #[inline]
     pub(crate) fn access_for(&self, client: &Client) -> Access<'static> {
-        let expired = if client.must_be_obeyed() {
+        let expired = if self.is_repeating(client) {
             Expired::Keep
         } else if self.may_delete_keys() {
             Expired::Delete
@@ -166,7 +172,8 @@ impl Server {
     /// pause promises that the data stands still.
     #[inline]
     pub(crate) fn may_delete_keys(&self) -> bool {
-        !self.replication.is_replica() && !self.pause.freezes_data() && !self.persistence.is_loading()
+        let follows = self.replication.is_replica() || self.moving_in.is_fed();
+        !follows && !self.pause.freezes_data() && !self.persistence.is_loading()
     }
 
     #[cold]

@@ -147,7 +147,8 @@ fn evict(server: &mut Server) -> State {
         if server.keyspace.used_bytes() as i64 <= goal_bytes {
             break State::Within;
         }
-        let Some((candidates, rank)) = victims(server.config.maxmemory_policy) else { break State::Exhausted };
+        let victims = victims(server.config.maxmemory_policy).filter(|_| !server.moving_in.is_fed());
+        let Some((candidates, rank)) = victims else { break State::Exhausted };
         if !server.change_data(|keyspace| keyspace.evict_one(candidates, rank, samples, now_ms)) {
             break State::Exhausted;
         }

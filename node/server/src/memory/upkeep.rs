@@ -83,7 +83,8 @@ fn run_slice(
 }
 
 fn expire(server: &mut Server) -> bool {
-    if server.memory.upkeep.leaves_expired_keys || server.pause.freezes_data() || server.persistence.is_loading() {
+    let leaves_them = server.memory.upkeep.leaves_expired_keys || server.moving_in.is_fed();
+    if leaves_them || server.pause.freezes_data() || server.persistence.is_loading() {
         return false;
     }
     server.time.catch_up();

@@ -10,7 +10,7 @@ use super::run::Family;
 use crate::dispatch::{Origin, OwnedArgs, Refusal, Request};
 use crate::propagation::Targets;
 use crate::table::may_write;
-use crate::{ClientId, Server, acl, cluster, memory, replication};
+use crate::{ClientId, Server, acl, cluster, memory, moving_in, replication};
 
 /// A script's commands run as the client that started it, with that client's user and database.
 pub struct Caller<'a> {
@@ -109,6 +109,7 @@ impl Caller<'_> {
         if self.server.scripting.running.as_ref().is_some_and(|running| running.has_written) {
             flags.remove(Flags::WRITE | Flags::DENYOOM);
         }
+        moving_in::admit(self.server, request, flags)?;
         replication::admit(self.server, request, flags).map_err(|error| match error.code() {
             "MASTERDOWN" => Error::fixed("ERR Can not execute the command on a stale replica"),
             _ => error,

@@ -33,6 +33,7 @@ pub const OWNED_DIRECTIVES: &[&str] = &[
     "dir",
     "durability",
     "http-port",
+    "import-phase",
     "logfile",
     "masterauth",
     "masteruser",

@@ -25,7 +25,7 @@ pub use self::sidecars::*;
 pub use self::slots::*;
 pub use self::storage::*;
 pub use self::tls::*;
-use crate::{Backup, DirectiveValue, RedisClusterStatus, Restore, names};
+use crate::{Backup, DirectiveValue, Import, RedisClusterStatus, Restore, names};
 
 pub const MAX_SHARDS: u32 = 500;
 pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
@@ -65,6 +65,14 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
          || self.spec.restore == oldSelf.spec.restore \
          || !has(oldSelf.status) || !has(oldSelf.status.restore) || oldSelf.status.restore.phase != 'Completed'"
     ).message("spec.restore cannot be changed once it is completed, only removed"),
+    validation = Rule::new(
+        "!has(self.spec) || !has(self.spec.__import__) || has(oldSelf.spec) && has(oldSelf.spec.__import__)"
+    ).message("spec.import can be set only when the cluster is created"),
+    validation = Rule::new(
+        "!has(self.spec) || !has(self.spec.__import__) || !has(oldSelf.spec) || !has(oldSelf.spec.__import__) \
+         || self.spec.__import__ == oldSelf.spec.__import__ \
+         || !has(oldSelf.status) || !has(oldSelf.status.__import__) || oldSelf.status.__import__.phase != 'Completed'"
+    ).message("spec.import cannot be changed once it is completed, only removed"),
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')").message(
         "metadata.name must be at most 40 lowercase letters, digits and hyphens, and start with a letter: \
          Services and pods are named after it"
@@ -116,6 +124,13 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "rule": "!has(self.autoscale) || self.autoscale.maxShards >= self.shards",
     "fieldPath": ".autoscale.maxShards",
     "message": "must be at least spec.shards",
+}, {
+    "rule": "!has(self.__import__) || !has(self.restore)",
+    "message": "give either import or restore",
+}, {
+    "rule": "!has(self.__import__) || self.mode == 'Cluster'",
+    "fieldPath": ".import",
+    "message": "is only for mode Cluster",
 }]))]
 pub struct RedisClusterSpec {
     /// Cluster: keys are spread over shards. Sentinel: one primary has them all, and three sentinels fail it over.
@@ -165,6 +180,9 @@ pub struct RedisClusterSpec {
     /// The data that a new cluster starts with. It can be set only when the cluster is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore: Option<Restore>,
+    /// A running Redis or Valkey that a new cluster takes its data from. It can be set only when the cluster is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub import: Option<Import>,
     /// Gives each member an address for clients outside Kubernetes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub external_access: Option<ExternalAccess>,
@@ -207,6 +225,7 @@ impl Default for RedisClusterSpec {
             pod_template: PodTemplate::default(),
             backup: None,
             restore: None,
+            import: None,
             external_access: None,
             network_policy: None,
             recovery: Recovery::default(),

@@ -79,6 +79,12 @@ impl Layout {
         Ok(Layout { shards: primaries.iter().map(shard).collect(), is_cluster, absences })
     }
 
+    /// For loading keys: a replica that missed them could be promoted later.
+    pub async fn survey_all(nodes: &Nodes) -> Outcome<Layout> {
+        let mut layout = Layout::survey(nodes).await?;
+        layout.absences.pop().map_or(Ok(layout), Err)
+    }
+
     /// Fails unless the same processes have owned the same slots since the survey.
     pub async fn confirm(&self, nodes: &Nodes) -> Outcome<()> {
         let now = Layout::survey(nodes).await?;

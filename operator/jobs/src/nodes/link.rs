@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use slotwise_access::{Access, Stream};
+use slotwise_replication::{Handshake, HandshakeError, Introduction, Psync, Resync};
 use slotwise_resp::{Value, encode_command};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
@@ -14,11 +16,13 @@ use super::Member;
 use crate::{Failure, Outcome, Reason};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 const PIECE_BYTES: usize = 256 << 10;
 
 pub struct Link {
-    name: String,
+    pub name: String,
+    /// What a lost connection counts as.
+    blame: Reason,
     stream: Stream,
     /// What has arrived, of which the first `taken` bytes are dealt with.
     input: Vec<u8>,
@@ -27,8 +31,17 @@ pub struct Link {
 
 impl Link {
     pub async fn open(member: &Member, access: &Access) -> Outcome<Link> {
-        let stream = within(CONNECT_TIMEOUT, &member.name, access.connect(member.address)).await?;
-        Ok(Link { name: member.name.clone(), stream, input: Vec::new(), taken: 0 })
+        Link::connect(&member.name, member.address, access, Reason::ClusterUnsteady).await
+    }
+
+    pub async fn connect(name: &str, address: SocketAddr, access: &Access, blame: Reason) -> Outcome<Link> {
+        let stream = within(CONNECT_TIMEOUT, access.connect(address)).await;
+        let stream = stream.map_err(|error| blame.because(error).about(name))?;
+        Ok(Link { name: name.to_owned(), blame, stream, input: Vec::new(), taken: 0 })
+    }
+
+    pub fn broken(&self, cause: impl Display) -> Failure {
+        self.failure(self.blame, cause)
     }
 
     pub fn failure(&self, reason: Reason, cause: impl Display) -> Failure {
@@ -37,18 +50,25 @@ impl Link {
 
     pub async fn send(&mut self, bytes: &[u8]) -> Outcome<()> {
         for piece in bytes.chunks(PIECE_BYTES) {
-            within(SILENCE_TIMEOUT, &self.name, self.stream.write_all(piece)).await?;
+            within(SILENCE_TIMEOUT, self.stream.write_all(piece)).await.map_err(|error| self.broken(error))?;
         }
-        within(SILENCE_TIMEOUT, &self.name, self.stream.flush()).await
+        within(SILENCE_TIMEOUT, self.stream.flush()).await.map_err(|error| self.broken(error))
     }
 
-    /// Waits for more input.
+    pub async fn tell(&mut self, words: &[impl AsRef<[u8]>]) -> Outcome<()> {
+        let mut command = Vec::new();
+        encode_command(&mut command, words);
+        self.send(&command).await
+    }
+
+    /// Waits for more input. Nothing is lost if it is cancelled.
     pub async fn fill(&mut self) -> Outcome<()> {
         self.input.drain(..std::mem::take(&mut self.taken));
         self.input.reserve(PIECE_BYTES);
-        match within(SILENCE_TIMEOUT, &self.name, self.stream.read_buf(&mut self.input)).await? {
-            0 => Err(self.failure(Reason::ClusterUnsteady, "it closed the connection")),
-            _ => Ok(()),
+        match within(SILENCE_TIMEOUT, self.stream.read_buf(&mut self.input)).await {
+            Ok(0) => Err(self.broken("it closed the connection")),
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.broken(error)),
         }
     }
 
@@ -57,7 +77,7 @@ impl Link {
         let mut rest = &self.input[self.taken..];
         let parsed = parse(&mut rest);
         self.taken = self.input.len() - rest.len();
-        parsed.map_err(|error| self.failure(Reason::ClusterUnsteady, error))
+        parsed.map_err(|error| self.broken(error))
     }
 
     /// The next reply, which may be an error.
@@ -76,18 +96,37 @@ impl Link {
 
     /// The reply, which may be an error.
     pub async fn try_call(&mut self, words: &[impl AsRef<[u8]>]) -> Outcome<Value> {
-        let mut command = Vec::new();
-        encode_command(&mut command, words);
-        self.send(&command).await?;
+        self.tell(words).await?;
         self.reply().await
     }
 
     pub async fn call(&mut self, words: &[&str]) -> Outcome<Value> {
         match self.try_call(words).await? {
-            Value::Error(refusal) => {
-                Err(self.failure(Reason::ClusterUnsteady, format_args!("it refused {}: {refusal}", words[0])))
-            }
+            Value::Error(refusal) => Err(self.refused(words[0], &refusal)),
             reply => Ok(reply),
+        }
+    }
+
+    pub fn refused(&self, command: &str, refusal: &str) -> Failure {
+        let is_final = ["ERR", "NOPERM", "NOAUTH", "WRONGPASS", "DENIED"].iter().any(|code| refusal.starts_with(code));
+        let reason =
+            if is_final && self.blame == Reason::SourceUnreachable { Reason::SourceRefused } else { self.blame };
+        self.failure(reason, format_args!("it refused {command}: {refusal}"))
+    }
+
+    /// Asks as a replica does. What follows on the link is a snapshot or the stream of writes.
+    pub async fn ask_for_sync(&mut self, psync: Psync) -> Outcome<Resync> {
+        let mut output = Vec::new();
+        let mut handshake = Handshake::start(Introduction::default(), psync, &mut output);
+        loop {
+            self.send(&std::mem::take(&mut output)).await?;
+            self.fill().await?;
+            match self.take(|input| io::Result::Ok(handshake.handle_input(input, &mut output)))? {
+                Ok(Some(resync)) => return Ok(resync),
+                Ok(None) => {}
+                Err(HandshakeError::Refused(line)) => return Err(self.refused("PSYNC", line.trim_start_matches('-'))),
+                Err(error) => return Err(self.broken(error)),
+            }
         }
     }
 
@@ -98,9 +137,8 @@ impl Link {
     }
 }
 
-async fn within<T>(limit: Duration, name: &str, work: impl Future<Output = io::Result<T>>) -> Outcome<T> {
-    let outcome = timeout(limit, work).await.unwrap_or_else(|_| Err(io::Error::other(format!("silent for {limit:?}"))));
-    outcome.map_err(|error| Reason::ClusterUnsteady.because(error).about(name))
+async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(limit, work).await.unwrap_or_else(|_| Err(io::Error::other(format!("silent for {limit:?}"))))
 }
 
 pub struct Info(HashMap<String, String>);
@@ -114,12 +152,15 @@ impl Info {
         self.text(field).parse().unwrap_or(0)
     }
 
-    /// The keys that have no expiry time, in all databases.
-    pub fn lasting_keys(&self) -> u64 {
-        let in_database = |line: &String| {
+    /// The number of each database that is in use, how many keys it has, and how many of those have an expiry time.
+    pub fn databases(&self) -> impl Iterator<Item = [u64; 3]> {
+        self.0.iter().filter_map(|(field, line)| {
             let (keys, rest) = line.strip_prefix("keys=")?.split_once(",expires=")?;
-            keys.parse::<u64>().ok()?.checked_sub(rest.split(',').next()?.parse().ok()?)
-        };
-        self.0.iter().filter(|(field, _)| field.starts_with("db")).filter_map(|(_, line)| in_database(line)).sum()
+            Some([field.strip_prefix("db")?.parse().ok()?, keys.parse().ok()?, rest.split(',').next()?.parse().ok()?])
+        })
+    }
+
+    pub fn keys(&self) -> u64 {
+        self.databases().fold(0, |sum, [_, keys, _]| sum.saturating_add(keys))
     }
 }

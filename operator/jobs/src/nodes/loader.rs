@@ -8,17 +8,16 @@ use slotwise_access::Access;
 use slotwise_persist::aof::Rebuilder;
 use slotwise_persist::dump::PayloadWriter;
 use slotwise_persist::rdb::Key;
-use slotwise_resp::{Slot, Value, encode_command};
+use slotwise_resp::{Limits, Parsed, RequestParser, Slot, Value, encode_command};
 use slotwise_store::{Usage, ValueRef};
 use tokio::time::Instant;
 
-use super::link::Link;
-use super::{Layout, Shard};
-use crate::{Failure, Outcome, Reason};
+use super::link::{Info, Link};
+use super::{Layout, Shard, describe};
+use crate::{Failure, Outcome, Reason, Summary};
 
 /// For all primaries together.
 const BATCH_BYTES: usize = 1 << 20;
-const END_OF_BATCH: &str = "end of batch";
 
 /// A bigger value is built by many commands, because a node would hold its payload twice and stall on it.
 const MAX_PAYLOAD_BYTES: usize = 4 << 20;
@@ -39,6 +38,12 @@ pub struct Entry {
 impl From<Key<'_>> for Entry {
     fn from(Key { db, name, value, expires_at, usage }: Key) -> Entry {
         Entry { database: db, name: name.to_vec(), value: value.into_value(), expires_at, usage }
+    }
+}
+
+impl Entry {
+    pub fn new(name: &[u8], value: slotwise_store::Value, expires_at: Option<i64>) -> Entry {
+        Entry { database: 0, name: name.to_vec(), value, expires_at, usage: None }
     }
 }
 
@@ -123,25 +128,44 @@ impl Loader {
         }
     }
 
+    /// Takes encoded commands whose keys are all in `slot`.
+    pub fn forward(&mut self, slot: Slot, commands: &[u8]) {
+        self.targets[self.owners[slot.index()]].queue.extend_from_slice(commands);
+        self.queued_bytes += commands.len();
+    }
+
+    /// Sends every primary a command, after all that is queued. Gives their replies, none of which is an error but
+    /// `excused`.
+    pub async fn call_all(&mut self, words: &[impl AsRef<[u8]>], excused: Option<&str>) -> Outcome<Vec<Value>> {
+        self.flush().await?;
+        let calls = self.targets.iter_mut().map(async |target| match target.link.try_call(words).await? {
+            Value::Error(refusal) if Some(refusal.as_str()) != excused => {
+                Err(target.refused(&describe(&words.iter().map(AsRef::as_ref).collect::<Vec<_>>()), &refusal))
+            }
+            reply => Ok(reply),
+        });
+        try_join_all(calls).await
+    }
+
     /// Gives every primary each library. Returns the names that came with more than one code, of which the last stays.
     pub async fn load_functions(&mut self, libraries: &[Vec<u8>]) -> Outcome<BTreeSet<String>> {
         let (mut names, mut disputed) = (BTreeSet::new(), BTreeSet::new());
         for code in libraries {
-            let loads = self.targets.iter_mut().map(async |target| {
-                match target.link.try_call(&[b"FUNCTION", &b"LOAD"[..], b"REPLACE", code]).await? {
-                    Value::Error(refusal) => Err(target.refused(&refusal).about("loading a function library")),
-                    name => Ok(name.as_str().unwrap_or_default().to_owned()),
-                }
-            });
-            disputed.extend(try_join_all(loads).await?.pop().and_then(|name| names.replace(name)));
+            let replies = self.call_all(&[b"FUNCTION", &b"LOAD"[..], b"REPLACE", code], None).await?;
+            disputed.extend(replies.first().and_then(Value::as_str).and_then(|name| names.replace(name.to_owned())));
         }
         Ok(disputed)
     }
 
-    /// Waits until every copy has every key. Returns how many keys without an expiry time the primaries hold.
-    pub async fn finish(mut self) -> Outcome<u64> {
+    /// Waits until every copy has every key. Counts the keys that the primaries hold.
+    pub async fn secure(&mut self) -> Outcome<Summary> {
         self.flush().await?;
-        Ok(try_join_all(self.targets.iter_mut().map(Target::secure)).await?.into_iter().sum())
+        let mut held = Summary::default();
+        for info in try_join_all(self.targets.iter_mut().map(Target::secure)).await? {
+            held.keys += info.keys();
+            held.lasting_keys += info.databases().map(|[_, keys, expiring]| keys.saturating_sub(expiring)).sum::<u64>();
+        }
+        Ok(held)
     }
 
     fn queue(&mut self, owner: usize, words: &[&[u8]]) {
@@ -151,7 +175,7 @@ impl Loader {
         self.queued_bytes += queue.len() - before;
     }
 
-    async fn flush(&mut self) -> Outcome<()> {
+    pub async fn flush(&mut self) -> Outcome<()> {
         self.queued_bytes = 0;
         let waiting = self.targets.iter_mut().filter(|target| !target.queue.is_empty());
         try_join_all(waiting.map(Target::flush)).await.map(drop)
@@ -167,22 +191,30 @@ impl Target {
 
     async fn flush(&mut self) -> Outcome<()> {
         let mut batch = std::mem::take(&mut self.queue);
-        encode_command(&mut batch, &["PING", END_OF_BATCH]);
+        encode_command(&mut batch, &["PING"]);
         self.link.send(&batch).await?;
-        loop {
-            match self.link.reply().await? {
-                Value::Error(refusal) => return Err(self.refused(&refusal)),
-                reply if reply.as_str() == Some(END_OF_BATCH) => return Ok(()),
-                _ => {}
+        for position in 0_usize.. {
+            let reply = self.link.reply().await?;
+            // No value that a write gives back can pass for the end, which is not a bulk string.
+            if matches!(&reply, Value::Status(word) if word == "PONG") {
+                break;
+            }
+            // Those of a transaction come last in it.
+            let inner = reply.as_slice().unwrap_or_default().iter().rev().zip(1..);
+            for (reply, back) in inner.chain([(&reply, 0)]) {
+                if let Value::Error(refusal) = reply {
+                    return Err(self.refused(&describe_nth(&batch, position.saturating_sub(back)), refusal));
+                }
             }
         }
+        Ok(())
     }
 
-    fn refused(&self, refusal: &str) -> Failure {
+    fn refused(&self, command: &str, refusal: &str) -> Failure {
         match refusal.split(' ').next() {
             Some("OOM") => self.overfilled("it is full"),
-            Some("ERR") => self.link.failure(Reason::UnsupportedData, format_args!("it refused: {refusal}")),
-            _ => self.link.failure(Reason::ClusterUnsteady, format_args!("it refused: {refusal}")),
+            Some("ERR") => self.link.failure(Reason::UnsupportedData, format_args!("it refused {command}: {refusal}")),
+            _ => self.link.refused(command, refusal),
         }
     }
 
@@ -191,7 +223,7 @@ impl Target {
             .failure(Reason::DataWouldNotFit, format_args!("{sign}; raise the memory limit or the number of shards"))
     }
 
-    async fn secure(&mut self) -> Outcome<u64> {
+    async fn secure(&mut self) -> Outcome<Info> {
         let (replicas, deadline) = (self.replicas.to_string(), Instant::now() + REPLICA_TIMEOUT);
         while self.link.call(&["WAIT", &replicas, "1000"]).await?.as_integer() < Some(self.replicas as i64) {
             if Instant::now() > deadline {
@@ -206,6 +238,17 @@ impl Target {
             // The count is not looked at: under `appendfsync no` the user has chosen that it stays 0.
             self.link.call(&["WAITAOF", "1", "0", "10000"]).await?;
         }
-        Ok(info.lasting_keys())
+        Ok(info)
     }
+}
+
+fn describe_nth(mut batch: &[u8], position: usize) -> String {
+    let mut words = Vec::new();
+    for _ in 0..=position {
+        words.clear();
+        if let Ok(Parsed::Array { len }) = RequestParser::default().parse(batch, &mut words, &Limits::new(usize::MAX)) {
+            batch = &batch[len..];
+        }
+    }
+    describe(&words)
 }

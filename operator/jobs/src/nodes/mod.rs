@@ -1,5 +1,6 @@
 //! The side of the nodes: finding who owns what, taking a node's data, and giving keys to their owners.
 
+mod keys;
 mod layout;
 mod link;
 mod loader;
@@ -10,7 +11,9 @@ use std::str::FromStr;
 
 use slotwise_access::Access;
 
+pub(crate) use self::keys::{describe, keys_of};
 pub(crate) use self::layout::{Layout, Shard};
+pub(crate) use self::link::{Info, Link, SILENCE_TIMEOUT};
 pub(crate) use self::loader::{Entry, Loader};
 pub(crate) use self::snapshot::Snapshot;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use slotwise_access::Access;
-use slotwise_replication::{Handshake, Introduction, Psync, Resync, Transfer};
+use slotwise_replication::{Psync, Resync, Transfer};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
@@ -14,12 +14,15 @@ use crate::{Outcome, Reason};
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Snapshot {
-    pub source: String,
-    link: Link,
+    pub link: Link,
     transfer: Transfer,
 }
 
 impl Snapshot {
+    /// `link` has just been granted a full sync.
+    pub fn on(link: Link) -> Snapshot {
+        Snapshot { link, transfer: Transfer::default() }
+    }
     /// From a replica if one can give all that the primary had at the survey, and otherwise from the primary.
     pub async fn of_shard(shard: &Shard, access: &Access) -> Outcome<Snapshot> {
         for replica in &shard.replicas {
@@ -46,18 +49,10 @@ impl Snapshot {
 
         // No stream follows, so the node need not keep its writes for us.
         link.call(&["REPLCONF", "rdb-only", "1"]).await?;
-        let mut output = Vec::new();
-        let mut handshake = Handshake::start(Introduction::default(), Psync::Full, &mut output);
-        loop {
-            link.send(&std::mem::take(&mut output)).await?;
-            link.fill().await?;
-            match link.take(|input| handshake.handle_input(input, &mut output))? {
-                Some(Resync::Full(position)) if position.offset.0 >= least_offset => break,
-                Some(_) => return Err(behind(&link)),
-                None => {}
-            }
+        match link.ask_for_sync(Psync::Full).await? {
+            Resync::Full(position) if position.offset.0 >= least_offset => Ok(Snapshot::on(link)),
+            _ => Err(behind(&link)),
         }
-        Ok(Snapshot { source: member.name.clone(), link, transfer: Transfer::default() })
     }
 
     /// The next bytes of the RDB file, or `None` after its end.

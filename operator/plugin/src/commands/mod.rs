@@ -3,6 +3,7 @@
 pub mod backup;
 pub mod check;
 pub mod cli;
+pub mod cutover;
 pub mod member;
 pub mod plan;
 mod reply;

@@ -11,7 +11,7 @@ use kube::{Api, Client, ResourceExt};
 use slotwise_api::{BackupPhase, RedisBackup, RedisBackupStatus, RedisCluster, RedisClusterStatus};
 use slotwise_jobs::Summary;
 
-use super::object::{Task, job};
+use super::object::{Task, job, job_name};
 use super::runner::Progress;
 use super::{Jobs, Scene};
 use crate::blueprint::digest;
@@ -33,9 +33,11 @@ pub fn next(backups: &[Arc<RedisBackup>]) -> Option<&Arc<RedisBackup>> {
     unfinished().find(|backup| backup.phase() == BackupPhase::Running).or(unfinished().next())
 }
 
-/// A backup of a cluster that is being formed or restored would be complete in name only.
+/// A backup of a cluster that is being formed or filled would be complete in name only.
 pub fn has_data(resource: &RedisCluster, status: &RedisClusterStatus) -> bool {
-    status.formed && !super::restore::withholds_clients(resource, status)
+    status.formed
+        && !super::restore::withholds_clients(resource, status)
+        && !super::import::is_unfinished(resource, status)
 }
 
 impl Jobs {
@@ -53,7 +55,7 @@ impl Jobs {
             let message = format!("backup {name}: {}", status.message);
             match (status.phase, &status.s3) {
                 (BackupPhase::Running, Some(s3)) => {
-                    self.runner.start(scene.children, job(scene, Task::Backup, &*backup, status.attempts, s3)).await;
+                    self.runner.start(scene.children, job(scene, Task::Backup(s3), &*backup, status.attempts)).await;
                     self.note("BackupStarted", message);
                 }
                 (BackupPhase::Completed, _) => self.note("BackupCompleted", message),
@@ -78,10 +80,10 @@ impl Jobs {
         // The uid keeps a later backup of the same name out of this one's folder.
         let folder = format!("{}/{}/{}-{}", objects.namespace, objects.name, backup.name_any(), &digest(&uid)[..8]);
         let Some(s3) = status.s3.clone().or(place.map(|place| place.join(&folder))) else {
-            return failed(status, "NoStorage", "neither it has spec.s3, nor the cluster spec.backup.s3".to_owned());
+            return failed(status, "NoStorage", "it has no spec.s3, and its cluster no spec.backup.s3".to_owned());
         };
         if !has_data(objects.resource, scene.status) {
-            return waiting(status, "ClusterNotReady", "waiting for the cluster to be formed or restored".to_owned());
+            return waiting(status, "ClusterNotReady", "waiting for the cluster to be formed or filled".to_owned());
         }
         let since = self.waiting.take().filter(|(waiting, _)| *waiting == uid).map_or(scene.now, |(_, since)| since);
         self.waiting = Some((uid, since));
@@ -111,7 +113,7 @@ impl Jobs {
         backup: &RedisBackup,
         status: RedisBackupStatus,
     ) -> anyhow::Result<RedisBackupStatus> {
-        let name = Task::Backup.job_name(&backup.spec.cluster, backup, status.attempts);
+        let name = job_name(&backup.spec.cluster, "backup", backup, status.attempts);
         let url = status.s3.as_ref().map(|s3| s3.url()).unwrap_or_default();
         Ok(match self.runner.ask(scene.children, &name).await? {
             Progress::NoNews | Progress::Starting(None) => status,

@@ -1,10 +1,12 @@
-//! Backups and restores. The operator decides when they run, and a Job in the cluster's namespace does the work, so the
-//! operator never holds a key to a bucket or speaks to one.
+//! Backups, restores and imports. The operator decides when they run, and a Job in the cluster's namespace does the
+//! work, so the operator never holds a key to a bucket or a source, or speaks to one.
 //!
 //! This runs inside a cluster's pass, between looking and acting. So it takes turns with slot moves without a lock, and
 //! all that it must remember is in the statuses.
 
 mod backups;
+mod filling;
+mod import;
 mod object;
 mod restore;
 mod retention;
@@ -23,6 +25,7 @@ pub use self::backups::tend_orphans;
 use self::runner::Runner;
 use super::children::Children;
 use crate::blueprint::Blueprint;
+use crate::links::Links;
 use crate::metrics::Scope;
 
 /// One cluster's.
@@ -33,9 +36,9 @@ pub struct Jobs {
     backups: Vec<Arc<RedisBackup>>,
     /// The backup whose turn it is, and since when it has waited for the cluster.
     waiting: Option<(String, Timestamp)>,
-    /// It is created once the status says so.
-    restore_job: Option<serde_json::Value>,
-    /// The restore Job after whose success a pass found too few keys.
+    /// A restore's or an import's. It is created once the status says so.
+    filling_job: Option<serde_json::Value>,
+    /// Such a Job after whose success a pass found too few keys.
     doubted: Option<String>,
     notices: Vec<Notice>,
 }
@@ -67,20 +70,21 @@ impl Jobs {
         blueprint: &mut Blueprint,
     ) {
         self.backups = context.cache.backups_of(&resource.namespace().unwrap_or_default(), &resource.name_any());
+        self.filling_job = None;
         restore::shape(resource, status, blueprint);
+        import::shape(resource, status, blueprint);
         if let Some(backup) = backups::next(&self.backups).filter(|_| backups::has_data(resource, status)) {
             blueprint.goal.hold = Some(format!("backup {}", backup.name_any()));
         }
     }
 
     /// Advances the restore, and puts what it lacks in the pass's judgement. Gives `status.restore`.
-    pub async fn judge(
+    pub async fn judge_restore(
         &mut self,
         children: Children<'_>,
         last: &RedisClusterStatus,
         pass: &mut Pass,
     ) -> Option<slotwise_api::RestoreStatus> {
-        self.restore_job = None;
         let restore = match self.tend_restore(Scene { children, pass, status: last, now: Timestamp::now() }).await {
             Ok(restore) => restore,
             Err(error) => {
@@ -90,6 +94,24 @@ impl Jobs {
         };
         restore::judge(children.objects, restore.as_ref(), &mut pass.assessment);
         restore
+    }
+
+    /// The same for the import. Gives `status.import`.
+    pub async fn judge_import(
+        &mut self,
+        children: Children<'_>,
+        links: &Links,
+        last: &RedisClusterStatus,
+        pass: &mut Pass,
+        metrics: &Scope,
+    ) -> Option<slotwise_api::ImportStatus> {
+        let import = self.tend_import(Scene { children, pass, status: last, now: Timestamp::now() }, links).await;
+        let import = import.unwrap_or_else(|error| {
+            self.warn("ImportStalled", format!("looking after the import: {error:#}"));
+            last.import.clone()
+        });
+        import::judge(children.objects, import.as_ref(), &mut pass.assessment, metrics);
+        import
     }
 
     /// Advances the backups, and sums them up in `status`. No trouble of theirs may stop a pass.
@@ -114,7 +136,7 @@ impl Jobs {
 
     /// Starts what the status has just announced. Gives what is worth an Event.
     pub async fn after_publishing(&mut self, children: Children<'_>) -> Vec<Notice> {
-        if let Some(job) = self.restore_job.take() {
+        if let Some(job) = self.filling_job.take() {
             self.runner.start(children, job).await;
         }
         std::mem::take(&mut self.notices)

@@ -1,9 +1,11 @@
 //! The Job object. Its pod passes the `restricted` Pod Security level.
 
+use std::fmt::Display;
+
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 use slotwise_access::User;
-use slotwise_api::{Quantity, S3, names};
+use slotwise_api::{Import, ImportMethod, Quantity, S3, names};
 
 use super::Scene;
 use crate::blueprint::digest;
@@ -11,8 +13,6 @@ use crate::kubernetes::pod;
 
 pub const CONTAINER: &str = "job";
 
-const CREDENTIALS_DIR: &str = "/etc/slotwise-s3";
-const CA_DIR: &str = "/etc/slotwise-s3-ca";
 const OUTCOME_FILE: &str = "/dev/termination-log";
 
 /// For the parts of uploads. The rest of the limit is for the biggest key, which is held whole.
@@ -23,62 +23,111 @@ const KEPT_SECONDS: u32 = 6 * 60 * 60;
 
 #[derive(Clone, Copy)]
 pub enum Task<'a> {
-    Backup,
-    Restore { files: &'a [String] },
-    Discard,
+    Backup(&'a S3),
+    /// With the plain files, if there is no manifest.
+    Restore(&'a S3, &'a [String]),
+    Discard(&'a S3),
+    Import(&'a Import),
 }
 
-impl Task<'_> {
-    fn word(self) -> &'static str {
-        match self {
-            Task::Backup => "backup",
-            Task::Restore { .. } => "restore",
-            Task::Discard => "discard",
+/// Within the 63 characters of a label, however long the owner's name is. `task` is the Job's subcommand.
+pub fn job_name(cluster: &str, task: &str, owner: &impl Resource, attempt: u32) -> String {
+    format!("{cluster}-{task}-{}-{attempt}", &digest(owner.uid().unwrap_or_default())[..7])
+}
+
+/// A container's arguments, and the volumes that they name.
+#[derive(Default)]
+struct Invocation {
+    args: Vec<String>,
+    volumes: Vec<Value>,
+    mounts: Vec<Value>,
+    service_account: Option<String>,
+}
+
+impl Invocation {
+    /// Kubernetes would expand $(NAME) in a user's text.
+    fn option(&mut self, name: &str, values: impl IntoIterator<Item = impl Display>) {
+        self.args.extend(values.into_iter().map(|value| format!("--{name}={value}").replace('$', "$$")));
+    }
+
+    fn mount(&mut self, volume: Value, path: &str) {
+        self.mounts.push(json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
+        self.volumes.push(volume);
+    }
+
+    /// Mounts a Secret, or one key of it, and names that in an option. It is optional, so that the Job starts and says
+    /// which Secret is missing.
+    fn secret(&mut self, option: &str, secret: Option<&String>, key: Option<&str>) {
+        let Some(secret) = secret else { return };
+        let (folder, items) = (format!("/etc/slotwise-{option}"), key.map(|key| [json!({"key": key, "path": option})]));
+        self.mount(
+            json!({"name": option, "secret": {"secretName": secret, "optional": true, "items": items}}),
+            &folder,
+        );
+        self.option(option, [if key.is_some() { format!("{folder}/{option}") } else { folder }]);
+    }
+
+    fn bucket(&mut self, s3: &S3) {
+        self.option("bucket", [&s3.bucket]);
+        self.option("prefix", [s3.folder()]);
+        self.option("endpoint", &s3.endpoint);
+        self.option("region", &s3.region);
+        self.secret("credentials", s3.credentials_secret.as_ref(), None);
+        self.secret("ca", s3.ca_secret.as_ref(), Some("ca.crt"));
+        self.service_account.clone_from(&s3.service_account_name);
+    }
+
+    fn source(&mut self, import: &Import) {
+        self.option("host", [&import.host]);
+        self.option("port", [import.port]);
+        self.option("user", &import.username);
+        self.args.extend((import.method == ImportMethod::Scan).then(|| "--scan".to_owned()));
+        import.password_secret.iter().for_each(|it| self.secret("password-file", Some(&it.name), Some(&it.key)));
+        if let Some(tls) = &import.tls {
+            self.option("tls-name", [tls.server_name.as_ref().unwrap_or(&import.host)]);
+            self.secret("tls-folder", tls.secret_name.as_ref(), None);
         }
     }
 
-    /// Within the 63 characters of a label, however long the owner's name is.
-    pub fn job_name(self, cluster: &str, owner: &impl Resource, attempt: u32) -> String {
-        format!("{cluster}-{}-{}-{attempt}", self.word(), &digest(owner.uid().unwrap_or_default())[..7])
+    fn nodes(&mut self, scene: Scene, user: User) {
+        let cluster = &scene.children.objects.name;
+        self.option("access", [slotwise_access::DIRECTORY]);
+        self.mount(slotwise_access::volume(cluster, user), slotwise_access::DIRECTORY);
+        let members = scene.pass.seen.members.iter();
+        self.option("member", members.filter_map(|it| Some(format!("{}={}", it.id.name(cluster), it.host.address?))));
     }
 }
 
 /// It runs the operator's own image, whose arguments these are, and never one that the resource names.
-pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, attempt: u32, s3: &S3) -> Value {
-    let objects = scene.children.objects;
+pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, attempt: u32) -> Value {
+    let (objects, mut run) = (scene.children.objects, Invocation::default());
     let spec = &objects.resource.spec;
-    let mut args = vec![task.word().to_owned(), format!("--outcome={OUTCOME_FILE}")];
-    args.push(format!("--log-format={}", scene.children.context.options.log_format));
-    let (mut volumes, mut mounts) = (Vec::new(), Vec::new());
-    let mut mount = |volume: Value, path: &str| {
-        mounts.push(json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
-        volumes.push(volume);
+    run.option("outcome", [OUTCOME_FILE]);
+    run.option("log-format", [&scene.children.context.options.log_format]);
+    let word = match task {
+        Task::Backup(s3) => {
+            run.bucket(s3);
+            run.nodes(scene, User::Backup);
+            "backup"
+        }
+        Task::Restore(s3, files) => {
+            run.bucket(s3);
+            run.nodes(scene, User::Backup);
+            run.option("file", files);
+            "restore"
+        }
+        Task::Discard(s3) => {
+            run.bucket(s3);
+            "discard"
+        }
+        Task::Import(import) => {
+            run.source(import);
+            run.nodes(scene, User::Import);
+            run.option("attempt", [attempt]);
+            "import"
+        }
     };
-
-    args.extend([format!("--bucket={}", s3.bucket), format!("--prefix={}", s3.folder())]);
-    args.extend(s3.endpoint.iter().map(|endpoint| format!("--endpoint={endpoint}")));
-    args.extend(s3.region.iter().map(|region| format!("--region={region}")));
-    // Optional, so that the Job starts and says which Secret is missing.
-    if let Some(secret) = &s3.credentials_secret {
-        args.push(format!("--credentials={CREDENTIALS_DIR}"));
-        mount(json!({"name": "s3", "secret": {"secretName": secret, "optional": true}}), CREDENTIALS_DIR);
-    }
-    if let Some(secret) = &s3.ca_secret {
-        args.push(format!("--ca={CA_DIR}/ca.crt"));
-        let items = [json!({"key": "ca.crt", "path": "ca.crt"})];
-        mount(json!({"name": "s3-ca", "secret": {"secretName": secret, "optional": true, "items": items}}), CA_DIR);
-    }
-    if !matches!(task, Task::Discard) {
-        args.push(format!("--access={}", slotwise_access::DIRECTORY));
-        mount(slotwise_access::volume(&objects.name, User::Backup), slotwise_access::DIRECTORY);
-        let members = scene.pass.seen.members.iter();
-        args.extend(
-            members.filter_map(|it| Some(format!("--member={}={}", it.id.name(&objects.name), it.host.address?))),
-        );
-    }
-    if let Task::Restore { files } = task {
-        args.extend(files.iter().map(|file| format!("--file={file}")));
-    }
+    run.args.insert(0, word.to_owned());
 
     // Not the cluster's own label, by which its Services select their pods.
     let mut labels = spec.pod_template.metadata.labels.clone();
@@ -86,7 +135,7 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
         (names::JOB_OF_LABEL, objects.name.as_str()),
         ("app.kubernetes.io/name", "slotwise"),
         ("app.kubernetes.io/instance", &objects.name),
-        ("app.kubernetes.io/component", task.word()),
+        ("app.kubernetes.io/component", word),
         (names::MANAGED_BY_LABEL, names::MANAGER),
     ];
     labels.extend(own.map(|(key, value)| (key.to_owned(), value.to_owned())));
@@ -98,20 +147,19 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
         "image": scene.children.context.options.image,
         "imagePullPolicy": objects.pull_policy,
         "command": ["/usr/local/bin/slotwise-operator"],
-        // Kubernetes would expand $(NAME) in a user's text.
-        "args": args.iter().map(|arg| arg.replace('$', "$$")).collect::<Vec<_>>(),
+        "args": run.args,
         "resources": {
             "requests": {"memory": BUFFER_BYTES.to_string(), "cpu": cpu_limit.as_deref().unwrap_or("100m")},
             "limits": {"memory": limits.memory.amount().unwrap_or(0).saturating_add(BUFFER_BYTES).to_string(), "cpu": cpu_limit},
         },
         "terminationMessagePath": OUTCOME_FILE,
         "terminationMessagePolicy": "FallbackToLogsOnError",
-        "volumeMounts": mounts,
+        "volumeMounts": run.mounts,
         "securityContext": pod::container_restrictions(),
     });
     json!({
         "metadata": {
-            "name": task.job_name(&objects.name, owner, attempt),
+            "name": job_name(&objects.name, word, owner, attempt),
             "labels": labels,
             "ownerReferences": [owner.controller_owner_ref(&())],
         },
@@ -124,8 +172,8 @@ pub fn job(scene: Scene, task: Task, owner: &impl Resource<DynamicType = ()>, at
                 "spec": {
                     "restartPolicy": "Never",
                     "containers": [container],
-                    "volumes": volumes,
-                    "serviceAccountName": s3.service_account_name,
+                    "volumes": run.volumes,
+                    "serviceAccountName": run.service_account,
                     "automountServiceAccountToken": false,
                     "enableServiceLinks": false,
                     "securityContext": pod::security_context(objects),

@@ -1,23 +1,18 @@
 //! Fills a new cluster from `spec.restore`. Until that is done it has no clients, so its data can always be made again.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use k8s_openapi::jiff::SignedDuration;
 use kube::ResourceExt;
 use serde_json::json;
 use slotwise_api::{BackupPhase, RedisCluster, RedisClusterStatus, Restore, RestorePhase, RestoreStatus, S3};
-use slotwise_jobs::{Failure, Reason, Summary};
+use slotwise_jobs::{Failure, Summary};
 use slotwise_plan::{Assessment, Finding};
 
+use super::filling::{Verdict, retry_time};
 use super::object::{Task, job};
 use super::runner::Progress;
 use super::{Jobs, Scene};
 use crate::blueprint::{Blueprint, digest};
 use crate::kubernetes::objects::Objects;
-
-const FIRST_PAUSE: SignedDuration = SignedDuration::from_secs(5);
-const LONGEST_PAUSE: SignedDuration = SignedDuration::from_mins(5);
-/// Each attempt reads all the files again, which may be paid for by the byte.
-const PAUSE_AFTER_BAD_DATA: SignedDuration = SignedDuration::from_hours(1);
 
 /// Data that the cluster found on its volumes is served. A part of a restore is not.
 pub fn withholds_clients(resource: &RedisCluster, status: &RedisClusterStatus) -> bool {
@@ -42,6 +37,9 @@ pub fn shape(resource: &RedisCluster, status: &RedisClusterStatus, blueprint: &m
 
 /// The cluster's own troubles come first: the restore waits for them.
 pub fn judge(objects: &Objects, restore: Option<&RestoreStatus>, assessment: &mut Assessment) {
+    if objects.resource.spec.restore.is_none() {
+        return;
+    }
     let phase = restore.map(|restore| restore.phase).unwrap_or_default();
     let message = restore.map_or("waiting to restore", |restore| &restore.message).to_owned();
     let is_broken = restore.is_some_and(|restore| restore.reason.is_some());
@@ -122,8 +120,7 @@ impl Jobs {
         };
 
         // Nothing is ever flushed or overwritten, but for the keys that an attempt with the same files has left.
-        let keys = scene.pass.seen.members.iter().flat_map(|member| &member.node).map(|node| node.keys).sum::<u64>();
-        if keys > 0 && !goes_on {
+        if scene.keys_on_nodes() > 0 && !goes_on {
             let message = match status.attempts {
                 0 => {
                     "nothing is restored, as the cluster has data of its own: remove spec.restore to keep that data, \
@@ -138,10 +135,8 @@ impl Jobs {
             Err((reason, message)) => return waiting(phase, reason, message),
         };
         let generation = objects.resource.metadata.generation;
-        let is_early = status.retry_time.as_ref().is_some_and(|time| scene.now < time.0);
-        let unready = scene.pass.assessment.unready().map(|finding| finding.message.as_str());
-        let obstacle = unready.or(objects.blueprint.goal.paused.then_some("the cluster is paused"));
-        if goes_on && (is_early && status.observed_generation == generation || obstacle.is_some()) {
+        let obstacle = scene.obstacle_to_filling();
+        if goes_on && (scene.is_before(status.retry_time.as_ref(), status.observed_generation) || obstacle.is_some()) {
             return Ok(status);
         }
         if let Some(obstacle) = obstacle {
@@ -152,8 +147,7 @@ impl Jobs {
             self.runner.stop(scene.children, &job_name(objects.resource, status.attempts)).await?;
         }
         let (attempts, message) = (status.attempts + 1, format!("restoring from {}", source.s3.url()));
-        self.restore_job =
-            Some(job(scene, Task::Restore { files: source.files }, objects.resource, attempts, &source.s3));
+        self.filling_job = Some(job(scene, Task::Restore(&source.s3, source.files), objects.resource, attempts));
         self.note("RestoreStarted", message.clone());
         let phase = RestorePhase::Running;
         Ok(RestoreStatus {
@@ -172,34 +166,16 @@ impl Jobs {
         restore: &Restore,
         status: RestoreStatus,
     ) -> anyhow::Result<RestoreStatus> {
-        let (name, assessment) = (job_name(scene.children.objects.resource, status.attempts), &scene.pass.assessment);
-        let unsteady = |cause| Reason::ClusterUnsteady.because(cause);
-        let source = resolve(scene, restore).ok();
-        let failure = if assessment.incident.is_some() {
-            self.runner.stop(scene.children, &name).await?;
-            unsteady("a shard was lost on the way")
-        } else if source.as_ref().is_some_and(|source| source.digest() != status.source) {
-            self.runner.stop(scene.children, &name).await?;
-            Reason::JobInterrupted.because("spec.restore has changed")
-        } else {
-            match self.runner.ask(scene.children, &name).await? {
-                Progress::Starting(Some(message)) => return Ok(RestoreStatus { message, ..status }),
-                Progress::Running if let Some(source) = &source => {
-                    return Ok(RestoreStatus { message: format!("restoring from {}", source.s3.url()), ..status });
-                }
-                Progress::Missing(failure) | Progress::Ended(Err(failure)) => failure,
-                Progress::Ended(Ok(summary)) if assessment.unavailable.is_none() => {
-                    // The pass may have looked before the Job's last write, so it takes a second look to condemn it.
-                    if assessment.shards.iter().map(|shard| shard.keys).sum::<u64>() >= summary.lasting_keys {
-                        return Ok(self.complete(scene, status, summary));
-                    }
-                    if self.doubted.replace(name.clone()) != Some(name) {
-                        return Ok(status);
-                    }
-                    unsteady("keys were lost after they had been loaded")
-                }
-                _ => return Ok(status),
+        let (name, source) = (job_name(scene.children.objects.resource, status.attempts), resolve(scene, restore).ok());
+        let changed = source.as_ref().filter(|source| source.digest() != status.source).map(|_| "spec.restore");
+        let failure = match self.watch_filling(scene, &name, changed).await? {
+            Verdict::Pending(Progress::Starting(Some(message))) => return Ok(RestoreStatus { message, ..status }),
+            Verdict::Pending(Progress::Running) if let Some(source) = &source => {
+                return Ok(RestoreStatus { message: format!("restoring from {}", source.s3.url()), ..status });
             }
+            Verdict::Pending(_) => return Ok(status),
+            Verdict::Whole(summary) => return Ok(self.complete(scene, status, summary)),
+            Verdict::Failed(failure) => failure,
         };
         self.warn("RestoreFailed", failure.message.clone());
         Ok(failed(scene, status, failure))
@@ -215,12 +191,10 @@ impl Jobs {
 }
 
 fn failed(scene: Scene, status: RestoreStatus, Failure { reason, message }: Failure) -> RestoreStatus {
-    let doubled = FIRST_PAUSE * (1 << status.attempts.saturating_sub(1).min(10));
-    let pause = if reason.is_in_the_data() { PAUSE_AFTER_BAD_DATA } else { doubled.min(LONGEST_PAUSE) };
-    let retry_time = Some(Time(scene.now + pause));
+    let retry_time = Some(retry_time(scene, status.attempts, reason));
     RestoreStatus { phase: RestorePhase::Failed, reason: Some(reason.to_string()), message, retry_time, ..status }
 }
 
 fn job_name(resource: &RedisCluster, attempt: u32) -> String {
-    Task::Restore { files: &[] }.job_name(&resource.name_any(), resource, attempt)
+    super::object::job_name(&resource.name_any(), "restore", resource, attempt)
 }

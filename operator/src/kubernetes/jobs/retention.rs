@@ -8,7 +8,7 @@ use kube::api::DeleteParams;
 use slotwise_api::{BackupPhase, RedisBackup, RedisBackupStatus, RedisCluster, RestorePhase};
 
 use super::backups::record;
-use super::object::{Task, job};
+use super::object::{Task, job, job_name};
 use super::runner::Progress;
 use super::schedule::is_scheduled_by;
 use super::{Jobs, Scene};
@@ -61,13 +61,13 @@ impl Jobs {
         let status = backup.status.clone().unwrap_or_default();
         let delete = async || scene.children.delete(backup, DeleteParams::background()).await.map(|()| false);
         let Some(s3) = &status.s3 else { return delete().await };
-        let name = Task::Discard.job_name(&backup.spec.cluster, backup, 1);
+        let name = job_name(&backup.spec.cluster, "discard", backup, 1);
         let failure = match self.runner.ask(scene.children, &name).await? {
             Progress::NoNews => return Ok(status.reason.is_none()),
             Progress::Starting(_) | Progress::Running => return Ok(true),
             Progress::Ended(Ok(_)) => return delete().await,
             Progress::Missing(failure) => {
-                self.runner.start(scene.children, job(scene, Task::Discard, backup, 1, s3)).await;
+                self.runner.start(scene.children, job(scene, Task::Discard(s3), backup, 1)).await;
                 if failure.reason.is_passing() {
                     return Ok(true);
                 }

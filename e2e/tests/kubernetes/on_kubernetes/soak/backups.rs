@@ -30,7 +30,7 @@ fn a_backup_and_slot_moves_take_turns_and_a_restore_outlives_every_death() {
     let bucket = Bucket::start(kubectl);
     let spec = json!({"backup": {"s3": bucket.place("")}, "migration": {"maxBytesPerSecond": "10Ki"}});
     Story::begin_with(&cluster, Shape::new(2, 0), KEYS, spec);
-    let original = bucket.dataset_of(&cluster);
+    let original = cluster.dataset();
 
     println!("\nScaling, and killing the operator, while a backup hangs");
     bucket.server.signal(Signal::Stop);
@@ -71,7 +71,7 @@ fn a_backup_and_slot_moves_take_turns_and_a_restore_outlives_every_death() {
     copy.ask("copy-1-0", "client unpause");
     println!("{}", copy.wait_for("the restore to end", restore_is("Completed", "")).0["restore"]);
     copy.wait_ready();
-    bucket.dataset_of(&copy).assert_same(&original);
+    copy.dataset().assert_same(&original);
 
     println!("\nApplying it again, on the volumes that it leaves");
     copy.ask("copy-0-0", "set {b}newer yes");
@@ -80,7 +80,7 @@ fn a_backup_and_slot_moves_take_turns_and_a_restore_outlives_every_death() {
     copy.wait_for("the refusal", restore_is("Refused", "ClusterNotEmpty"));
     copy.patch(&json!({"restore": null}));
     copy.wait_ready();
-    assert_eq!(bucket.dataset_of(&copy).len(), original.len() + 1);
+    assert_eq!(copy.dataset().len(), original.len() + 1);
 }
 
 #[test]
@@ -139,7 +139,7 @@ fn what_stops_a_backup_or_a_restore_shows_in_the_status() {
     copy.wait_for("the wrong key to show", restore_is("Failed", "AccessDenied"));
     bucket.set_secret("wrong", S3Server::SECRET_KEY);
     copy.wait_ready();
-    bucket.dataset_of(&copy).assert_same(&bucket.dataset_of(&cluster));
+    copy.dataset().assert_same(&cluster.dataset());
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod backups;
 mod balancing;
 mod chaos;
 mod fitting;
+mod imports;
 mod monitoring;
 mod operating;
 mod platforms;

@@ -155,7 +155,7 @@ fn under_sentinels_backups_restores_metrics_and_the_plugin_work() {
     let copy = namespace.cluster("copy");
     copy.apply(&json!({"mode": "Sentinel", "storage": {"type": "Ephemeral"}, "restore": {"backup": "one"}}));
     copy.wait_ready();
-    bucket.dataset_of(&copy).assert_same(&bucket.dataset(&backup));
+    copy.dataset().assert_same(&bucket.dataset(&backup));
     assert_eq!([ask(&copy, "", "-n 3 lrange jobs 0 -1"), ask(&copy, "-replicas", "get kept")], ["a\nb", "yes"]);
 
     cluster.patch(&json!({"paused": true}));

@@ -1,0 +1,163 @@
+//! How far each shard of the source has been copied, and whether anyone still writes to it.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use slotwise_replication::Position;
+use slotwise_resp::SlotSet;
+use tokio::time::{Instant, sleep};
+
+use super::source::{Part, examine, in_time};
+use super::{Endpoint, Method, Source};
+use crate::nodes::{Info, Link};
+use crate::{Failure, Outcome, Reason};
+
+/// The source's writers count as stopped after this long without a write.
+const QUIET_PERIOD: Duration = Duration::from_secs(5);
+const PULSE_EVERY: Duration = Duration::from_millis(500);
+
+/// The Job leaves it on each primary, where the operator finds it in `INFO`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Report {
+    pub attempt: u32,
+    pub stage: Stage,
+    pub copied_keys: u64,
+    pub source_keys: u64,
+    /// How much of the source's streams has yet to be applied, if that is known.
+    pub lag_bytes: Option<u64>,
+    /// A broken link, which is being mended.
+    pub trouble: Option<Failure>,
+}
+
+/// The first thing that stands between the copy and a cutover.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stage {
+    #[default]
+    Copying,
+    /// A primary of the source can't be asked, so nothing is known of its writers.
+    Unsure,
+    Written,
+    Lagging,
+    Level,
+}
+
+/// One shard of the source.
+pub(super) struct Feed {
+    pub slots: SlotSet,
+    primary: RefCell<Endpoint>,
+    pub copied_keys: Cell<u64>,
+    pub is_whole: Cell<bool>,
+    /// All before it has been applied.
+    applied: Cell<Option<Position>>,
+    /// Why the stream does not flow.
+    pub trouble: RefCell<Option<Failure>>,
+    pulse: RefCell<Option<Outcome<Pulse>>>,
+    source_keys: Cell<u64>,
+}
+
+struct Pulse {
+    asked_at: Instant,
+    history: String,
+    offset: u64,
+    /// Changes with every write, but not when a key expires, which in the stream looks like a DEL.
+    writes: [String; 3],
+    quiet_since: Instant,
+}
+
+impl Feed {
+    pub fn new(Part { primary, slots }: Part) -> Feed {
+        let (copied_keys, is_whole, applied, trouble, pulse, source_keys) = Default::default();
+        Feed { slots, primary: RefCell::new(primary), copied_keys, is_whole, applied, trouble, pulse, source_keys }
+    }
+
+    pub fn part(&self) -> Part {
+        Part { primary: self.primary.borrow().clone(), slots: self.slots.clone() }
+    }
+
+    pub fn reach(&self, position: Position) {
+        self.applied.set(Some(position));
+    }
+
+    pub fn turn_to(&self, primary: Endpoint) {
+        self.primary.replace(primary);
+        self.pulse.replace(None);
+    }
+
+    /// Why the primary could not be asked.
+    pub fn doubt(&self) -> Option<Failure> {
+        self.pulse.borrow().as_ref()?.as_ref().err().cloned()
+    }
+
+    pub fn was_asked_after(&self, time: Instant) -> bool {
+        matches!(&*self.pulse.borrow(), Some(Ok(pulse)) if pulse.asked_at > time)
+    }
+
+    /// Keeps asking the primary how far it is. Ends only if its slots move.
+    pub async fn watch(&self, source: &Source) -> Outcome<Infallible> {
+        let mut kept: Option<Link> = None;
+        loop {
+            let (primary, asked_at) = (self.primary.borrow().clone(), Instant::now());
+            let ask = async {
+                let mut link = match kept.take().filter(|link| link.name == primary.to_string()) {
+                    Some(link) => link,
+                    None => source.open(&primary).await?,
+                };
+                let info = examine(&mut link, &self.slots).await?;
+                kept = Some(link);
+                Ok(info)
+            };
+            match in_time(&primary, ask).await {
+                Err(failure) if failure.reason == Reason::SourceChanged => return Err(failure),
+                _ if primary != *self.primary.borrow() => {}
+                answer => _ = self.pulse.replace(Some(answer.map(|info| self.take_pulse(&info, asked_at)))),
+            }
+            sleep(PULSE_EVERY).await;
+        }
+    }
+
+    fn take_pulse(&self, info: &Info, asked_at: Instant) -> Pulse {
+        self.source_keys.set(info.keys());
+        let writes = ["run_id", "rdb_changes_since_last_save", "rdb_last_save_time"].map(|it| info.text(it).to_owned());
+        let quiet_since = match &*self.pulse.borrow() {
+            Some(Ok(last)) if last.writes == writes => last.quiet_since,
+            _ => Instant::now(),
+        };
+        let (history, offset) = (info.text("master_replid").to_owned(), info.number("master_repl_offset"));
+        Pulse { asked_at, history, offset, writes, quiet_since }
+    }
+
+    fn standing(&self, method: Method) -> (Stage, Option<u64>) {
+        match (&*self.pulse.borrow(), self.applied.get()) {
+            _ if !self.is_whole.get() => (Stage::Copying, None),
+            _ if method == Method::Scan => (Stage::Level, None),
+            (Some(Ok(pulse)), Some(applied)) if pulse.history == applied.id.to_string() => {
+                let lag_bytes = pulse.offset.saturating_sub(applied.offset.0);
+                let stage = match lag_bytes {
+                    _ if pulse.asked_at < pulse.quiet_since + QUIET_PERIOD => Stage::Written,
+                    0 => Stage::Level,
+                    _ => Stage::Lagging,
+                };
+                (stage, Some(lag_bytes))
+            }
+            _ => (Stage::Unsure, None),
+        }
+    }
+}
+
+impl Report {
+    pub(super) fn of(feeds: &[Feed], method: Method, attempt: u32) -> Report {
+        let standings = || feeds.iter().map(|feed| feed.standing(method));
+        let trouble = |feed: &Feed| feed.trouble.borrow().clone().or_else(|| feed.doubt());
+        Report {
+            attempt,
+            stage: standings().map(|(stage, _)| stage).min().unwrap_or_default(),
+            copied_keys: feeds.iter().map(|feed| feed.copied_keys.get()).sum(),
+            source_keys: feeds.iter().fold(0, |sum, feed| sum.saturating_add(feed.source_keys.get())),
+            lag_bytes: standings().try_fold(0_u64, |sum, (_, lag)| Some(sum.saturating_add(lag?))),
+            trouble: feeds.iter().find_map(trouble),
+        }
+    }
+}
