@@ -365,9 +365,12 @@ spec:
                 type: boolean
               durability:
                 default: Async
-                description: 'When a write is acknowledged. Async: before any replica has it.'
+                description: |-
+                  When a write is acknowledged. Async: before any replica has it. Replicated: once every replica that could take
+                  over has it, so that no failover loses it.
                 enum:
                 - Async
+                - Replicated
                 type: string
               externalAccess:
                 description: Gives each member an address for clients outside Kubernetes.
@@ -1309,6 +1312,15 @@ spec:
             - fieldPath: .imagePolicy
               message: must be Keep while spec.image is set
               rule: '!has(self.image) || self.imagePolicy == ''Keep'''
+            - fieldPath: .durability
+              message: Replicated is only for mode Cluster
+              rule: self.durability == 'Async' || self.mode == 'Cluster'
+            - fieldPath: .durability
+              message: Replicated needs at least 3 shards with slots, so that a majority outlives a primary
+              rule: 'self.durability == ''Async'' || self.shards - (has(self.rebalance.weights) ? self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() : 0) >= 3'
+            - fieldPath: .durability
+              message: Replicated needs replicasPerShard of at least 1, and Persistent storage
+              rule: self.durability == 'Async' || self.replicasPerShard > 0 && self.storage.type == 'Persistent'
             - fieldPath: .externalAccess
               message: is only for mode Cluster
               rule: '!has(self.externalAccess) || self.mode == ''Cluster'''

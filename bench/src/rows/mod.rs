@@ -2,6 +2,7 @@
 
 mod bare;
 mod cpu;
+mod durability;
 mod eviction;
 mod memory;
 mod persistence;
@@ -55,6 +56,7 @@ pub fn select(wanted: &[String]) -> Result<Vec<Row>> {
         ("bare", bare::rows()),
         ("memory", memory::rows()),
         ("persistence", persistence::rows()),
+        ("durability", durability::rows()),
         ("eviction", eviction::rows()),
         ("stalls", stalls::rows()),
         ("scaling", scaling::rows()),

@@ -20,6 +20,8 @@ pub struct Goal {
     pub evening: Option<Evening>,
     /// With it, `shards` is the number that was last chosen.
     pub autoscale: Option<Autoscale>,
+    /// `durability replicated`
+    pub is_durable: bool,
     pub moves_atomically: bool,
     pub migration_paused: bool,
     /// Names work, such as a backup, that needs slots and members to stay as they are. Repairs go on.

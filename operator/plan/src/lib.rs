@@ -24,7 +24,7 @@ pub use balance::{Balance, HotSlot, Meter, SlotUsage, Usage};
 pub use driver::{Driver, Pass};
 pub use forecast::{Forecast, Movement, forecast};
 pub use goal::{Autoscale, Evening, Goal, Measure};
-pub use observe::{Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
+pub use observe::{Durability, Link, Member, NodeId, NodeState, Observed, Peer, Role, View};
 pub use observe::{Opinion, SENTINEL_QUORUM, Sentinel, Sentinels};
 pub use planner::plan;
 pub use platform::{Change, Command, Duty, Error, Host, Inventory, MemberId, Platform, Process, Request};

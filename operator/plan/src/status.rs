@@ -75,6 +75,9 @@ pub fn assess(goal: &Goal, seen: &Observed, steps: &[Step]) -> Assessment {
         let (slots, incident) = (abridge(&loss.slots), &loss.incident);
         let what = match seen.sentinels {
             Some(_) => "the data; to start again empty".to_owned(),
+            None if goal.is_durable => {
+                format!("slots {slots} that is known to have every write; to go on with what there is")
+            }
             None => format!("slots {slots}; to bring them back empty"),
         };
         finding("DataLost", format!("no copy is left of {what}, set spec.recovery.acceptDataLoss to \"{incident}\""))
@@ -154,7 +157,10 @@ impl Judge<'_> {
                 && !self.cluster.is_sound(member)
                 && (stuck || exposes_data && self.goal.formed)
         })?;
-        finding(if broken.node.is_err() { "MemberDown" } else { "ReplicaOutOfSync" }, self.ailment(broken))
+        let alone = self.cluster.leader(broken.id.shard).filter(|leader| leader.state.durability.is_alone);
+        let risk = alone.map(|leader| format!("; nobody can succeed {}", self.planner.name(leader.member)));
+        let reason = if broken.node.is_err() { "MemberDown" } else { "ReplicaOutOfSync" };
+        finding(reason, self.ailment(broken) + &risk.unwrap_or_default())
     }
 
     fn obstacle(self) -> Option<Finding> {
@@ -252,6 +258,7 @@ impl Judge<'_> {
                 format!("{name} is starting")
             }
             Err(Error(cause)) => format!("{name} does not answer: {}", member.host.trouble.as_ref().unwrap_or(cause)),
+            Ok(node) if node.durability.is_waiting => format!("{name} does not know yet that it has every write"),
             Ok(node) if node.link == Link::Syncing => format!("{name} is syncing"),
             Ok(_) => format!("{name} is not in sync with a primary of its shard"),
         }

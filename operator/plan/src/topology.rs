@@ -55,7 +55,8 @@ impl<'a> Node<'a> {
 
     /// A replica that could take over from `primary` now, and lose nothing.
     pub fn is_in_sync_with(self, primary: Node) -> bool {
-        self.follows(primary) && self.state.link == Link::Up && !self.is_stopping()
+        let is_left_out = self.state.durability.may_lack_writes || primary.state.durability.is_alone;
+        self.follows(primary) && self.state.link == Link::Up && !self.is_stopping() && !is_left_out
     }
 
     pub fn is_stopping(self) -> bool {
@@ -166,7 +167,7 @@ impl<'a> Topology<'a> {
     /// It leads its shard, or is in sync with the node that does.
     pub fn is_sound(&self, member: &Member) -> bool {
         let (Some(node), Some(leader)) = (Node::of(member), self.leader(member.id.shard)) else { return false };
-        !node.is_stopping() && (node == leader || node.is_in_sync_with(leader))
+        !node.is_stopping() && !node.state.durability.is_waiting && (node == leader || node.is_in_sync_with(leader))
     }
 
     /// The platform is to keep it running.
@@ -188,10 +189,15 @@ impl<'a> Topology<'a> {
         self.missing.values().fold(SlotSet::full().difference(&self.claimed), |rest, slots| rest.difference(slots))
     }
 
+    /// Some primary's slots and open moves are only what it has heard, and will be replaced by its shard's record.
+    pub fn awaits_records(&self) -> bool {
+        self.primaries().any(|node| node.state.durability.is_waiting)
+    }
+
     /// Every slot has one answering owner, all agree on it, and none is in mid-move.
     pub fn slots_are_in_order(&self) -> bool {
         let is_moving = !self.open.is_empty() || self.primaries().any(|node| node.state.in_atomic_move);
-        self.claimed.len() == Slot::COUNT && !is_moving && self.disagreement.is_none()
+        self.claimed.len() == Slot::COUNT && !is_moving && self.disagreement.is_none() && !self.awaits_records()
     }
 
     /// Roles may change. Replicas know their primary's open moves, so a move that waits for memory need not hold up
@@ -243,7 +249,12 @@ impl<'a> Topology<'a> {
 
     /// The primaries that answer could elect a replica.
     pub fn has_majority(&self) -> bool {
-        self.owners().count() > self.missing.values().filter(|slots| !slots.is_empty()).count()
+        self.has_majority_without(|node| node.state.durability.is_waiting)
+    }
+
+    pub fn has_majority_without(&self, is_out: impl Fn(&Node) -> bool) -> bool {
+        let out = self.owners().filter(is_out).count();
+        self.owners().count() - out > self.missing.values().filter(|slots| !slots.is_empty()).count() + out
     }
 
     fn may_hold_data(&self, silent: &Member) -> bool {

@@ -9,8 +9,8 @@ use anyhow::{Context, bail, ensure};
 use kube::ResourceExt;
 use sha2::{Digest, Sha256};
 use slotwise_api::{
-    MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec, RedisClusterStatus,
-    StorageKind, names,
+    Durability, MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, OWNED_DIRECTIVES, RedisCluster, RedisClusterSpec,
+    RedisClusterStatus, StorageKind, names,
 };
 use slotwise_config::{Config, Directive, Mutability, Setting};
 use slotwise_plan::{Finding, Goal};
@@ -90,6 +90,7 @@ impl Blueprint {
             weights: spec.rebalance.weights.iter().map(|entry| (entry.shard, entry.weight)).collect(),
             evening: balance::evening(spec)?,
             autoscale,
+            is_durable: spec.durability == Durability::Replicated,
             moves_atomically: spec.migration.method == slotwise_api::MigrationMethod::Atomic,
             migration_paused: spec.migration.paused,
             hold: None,
@@ -102,6 +103,12 @@ impl Blueprint {
             paused: resource.is_paused() || (refusal.is_some() && status.shards == 0),
         };
         ensure!((0..goal.shards).any(|shard| goal.weight(shard) > 0), "spec.rebalance.weights are all 0");
+        let voters = (0..goal.shards).filter(|&shard| goal.weight(shard) > 0).count();
+        ensure!(
+            !goal.is_durable
+                || voters >= 3 && goal.replicas_per_shard > 0 && spec.storage.kind == StorageKind::Persistent,
+            "spec.durability Replicated needs 3 shards with slots, a replica for each, and Persistent storage"
+        );
 
         let fixed = settings.values().filter(|setting| !is_live(setting.directive()));
         let as_text = |setting: &Setting| String::from_utf8_lossy(setting.value()).into_owned();
@@ -181,10 +188,11 @@ fn defaults(spec: &RedisClusterSpec, sizing: Sizing) -> anyhow::Result<Settings>
         ("script-memory-limit", &sizing.script_memory_bytes.to_string()),
     ];
     let setting = |(name, value)| Ok((name, Setting::new(name, value)?));
+    let durability = (spec.durability == Durability::Replicated).then_some(("durability", "replicated"));
     // No certificate covers a pod's address.
     let by_name = spec.tls.as_ref().map(|_| ("cluster-preferred-endpoint-type", "hostname"));
     let of_mode = match spec.mode {
-        Mode::Cluster => cluster.into_iter().chain(by_name).collect(),
+        Mode::Cluster => cluster.into_iter().chain(by_name).chain(durability).collect(),
         Mode::Sentinel => vec![("sentinel-managed", "yes")],
     };
     directives.into_iter().chain(of_mode).map(setting).collect()

@@ -27,6 +27,7 @@ pub async fn chaos(world: World) -> Outcome {
         is_ephemeral: random.u8(..4) == 0,
         has_default_limits: random.u8(..3) == 0,
         is_one_at_a_time: random.u8(..3) == 0,
+        may_lose_power: true,
         may_lose_disk: false,
     };
     terms.may_lose_disk = !terms.is_ephemeral && !terms.is_one_at_a_time;

@@ -3,31 +3,34 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use slotwise_resp::Slot;
 use tracing::info;
 
-use super::Fleet;
 use super::chaos::{heal, movable_slots, random_fleet};
 use super::faults::{Faults, Terms};
 use super::history::{Histories, Recorder};
-use crate::{World, millis, secs};
+use super::{Fleet, id_of};
+use crate::{Machine, World, millis, secs};
 
 const CLIENTS: usize = 4;
 
 /// What the clients saw, and how many elections there were meanwhile.
 pub async fn histories(world: World, durability: &str) -> (Histories, usize) {
     let mut random = world.random();
-    // Faults that overlap can cut the power of a whole shard, and only `always` promises to outlast that.
     let is_one_at_a_time = random.u8(..3) == 0;
     let is_ephemeral = is_one_at_a_time && random.bool();
+    let syncs_always = !is_one_at_a_time && random.bool();
     let terms = Terms {
         node_timeout: millis(random.u64(1000..3000)),
         is_ephemeral,
         has_default_limits: random.u8(..3) == 0,
         is_one_at_a_time,
+        // Faults that overlap can cut the power of a whole shard, and only `always` promises to outlast that.
+        may_lose_power: is_one_at_a_time || syncs_always,
         // A disk that is lost with the only copy takes a person's consent.
         may_lose_disk: is_one_at_a_time && !is_ephemeral,
     };
-    let appendfsync = if is_one_at_a_time { "everysec" } else { "always" };
+    let appendfsync = if syncs_always { "always" } else { "everysec" };
     let fleet = random_fleet(&world, terms, &format!("durability {durability}\nappendfsync {appendfsync}\n"));
     fleet.form().await;
 
@@ -44,7 +47,11 @@ pub async fn histories(world: World, durability: &str) -> (Histories, usize) {
             faults.move_slot();
             world.sleep(world.random_span(0..400)).await;
         }
-        faults.strike();
+        if durability == "replicated" && is_one_at_a_time && !is_ephemeral && random.u8(..3) == 0 {
+            cut_power_of_lone_primary(&fleet).await;
+        } else {
+            faults.strike();
+        }
         if durability == "replicated" && !is_one_at_a_time && random.u8(..4) == 0 {
             meddle(&fleet).await;
         }
@@ -64,6 +71,21 @@ pub async fn histories(world: World, durability: &str) -> (Histories, usize) {
     let members = faults.members();
     heal(&fleet, &members, &[], false).await;
     (recorder.finish(&fleet, members[0].address()).await, world.elections())
+}
+
+/// Its replicas go first, so that what it acknowledges rests on its own disk.
+async fn cut_power_of_lone_primary(fleet: &Fleet) {
+    let world = &fleet.world;
+    let primary = fleet.owner_of(Slot::FIRST).expect("the cluster has healed");
+    let is_its_replica = |machine: &&Machine| machine.inspect(|it| it.me().primary()).flatten() == id_of(primary);
+    fleet.machines.iter().filter(is_its_replica).for_each(Machine::cut_power);
+    let is_alone = async || {
+        let info = world.call(primary.address(), "INFO replication").await?;
+        info.as_str().filter(|info| info.contains("state:degraded")).map(drop).ok_or(format!("{info:?}"))
+    };
+    world.until("the primary to be alone", secs(60), is_alone).await;
+    world.sleep(secs(2).mul_f32(world.random().f32().powi(2))).await;
+    primary.cut_power();
 }
 
 /// What would lose writes if epochs decided who may serve, or if any replica could.

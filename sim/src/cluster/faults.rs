@@ -19,6 +19,7 @@ pub struct Terms {
     pub has_default_limits: bool,
     /// The cluster may heal after each fault, so that it has to keep its data too.
     pub is_one_at_a_time: bool,
+    pub may_lose_power: bool,
     /// One machine may come back as a new node.
     pub may_lose_disk: bool,
 }
@@ -77,7 +78,7 @@ impl Faults {
         let mut cost = Cost::LatestWrites;
         match self.random.u8(..22) {
             0..4 => self.stop(&victim, Machine::kill),
-            4..6 => self.stop(&victim, Machine::cut_power),
+            4..6 => self.stop(&victim, if self.terms.may_lose_power { Machine::cut_power } else { Machine::kill }),
             6 => {
                 cost = Cost::Nothing;
                 victim.terminate();

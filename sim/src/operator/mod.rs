@@ -3,4 +3,4 @@
 mod pods;
 mod scenario;
 
-pub use scenario::operate;
+pub use scenario::{operate, operate_durably};

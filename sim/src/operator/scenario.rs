@@ -38,24 +38,37 @@ struct Story {
     shaken_until: Cell<Duration>,
     /// The two overlapped, which is a documented way to lose moved keys.
     was_struck_in_move: Cell<bool>,
+    /// Several at once, with their volumes. Then nobody can know that their replicas have every write, though they do.
+    has_lost_primaries: Cell<bool>,
 }
 
 pub async fn operate(world: World) {
+    tell_story(world, false).await;
+}
+
+/// The same under `durability replicated`, where no fault excuses a loss.
+pub async fn operate_durably(world: World) {
+    tell_story(world, true).await;
+}
+
+async fn tell_story(world: World, is_durable: bool) {
     let mut random = world.random();
-    let has_faults = random.bool();
+    let has_faults = random.bool() || is_durable;
     let is_ephemeral = !has_faults && random.u8(..3) == 0;
     let config = format!(
         "cluster-enabled yes\ncluster-require-full-coverage no\ncluster-allow-replica-migration no\n\
          cluster-replica-validity-factor 0\ncluster-node-timeout 3000\nrepl-diskless-sync-delay 0\nsave \"\"\n\
-         appendonly {}\n",
-        if is_ephemeral { "no" } else { "yes" }
+         appendonly {}\n{}",
+        if is_ephemeral { "no" } else { "yes" },
+        if is_durable { "durability replicated\nappendfsync always\n" } else { "" }
     );
-    let heavy_shards = random.u32(1..=3);
+    let heavy_shards = if is_durable { 3 } else { random.u32(1..=3) };
     let weights = (0..heavy_shards).map(|shard| (shard, HEAVY)).collect();
     let goal = Goal {
         name: CLUSTER.into(),
         shards: heavy_shards,
-        replicas_per_shard: random.u32(..2),
+        replicas_per_shard: random.u32(..2).max(is_durable.into()),
+        is_durable,
         weights,
         moves_atomically: random.bool(),
         ..Goal::default()
@@ -72,6 +85,7 @@ pub async fn operate(world: World) {
         exposed_until: Cell::default(),
         shaken_until: Cell::default(),
         was_struck_in_move: Cell::default(),
+        has_lost_primaries: Cell::default(),
     });
     let spawn = |part: Part| world.spawn(part(story.clone()));
     let _kubernetes = spawn(|story| Box::pin(async move { story.pods.run().await }));
@@ -94,10 +108,10 @@ pub async fn operate(world: World) {
     story.settle().await;
     drop(writer);
 
-    if !story.was_struck_in_move.get() {
+    if is_durable || !story.was_struck_in_move.get() {
         canaries.extend(travellers);
     }
-    let written = if has_faults { BTreeMap::new() } else { story.acknowledged.take() };
+    let written = if has_faults && !is_durable { BTreeMap::new() } else { story.acknowledged.take() };
     for (key, least) in canaries.into_iter().map(|key| (key, 1)).chain(written) {
         let read = async || {
             ClusterClient::new(&world, World::OUTSIDE)
@@ -128,6 +142,10 @@ impl Story {
                 let pass = driver.look(&self.pods, &goal).await.expect("the model always has an inventory");
                 if self.pods.fuse.get() == 0 {
                     break;
+                }
+                if goal.is_durable && self.has_lost_primaries.get() && pass.assessment.incident.is_some() {
+                    self.goal.borrow_mut().accepted_loss.clone_from(&pass.assessment.incident);
+                    continue;
                 }
                 assert_eq!(pass.assessment.incident, None, "{:?}", pass.assessment.degraded);
                 let is_current = goal == *self.goal.borrow() && was_fresh && self.pods.is_fresh();
@@ -190,7 +208,7 @@ impl Story {
                 goal.shards = self.heavy_shards + random.u32(..3);
                 goal.weights.extend((self.heavy_shards..self.heavy_shards + 2).map(|shard| (shard, random.u32(..8))));
             }
-            4 | 5 => goal.replicas_per_shard = random.u32(..3),
+            4 | 5 => goal.replicas_per_shard = random.u32(..3).max(goal.is_durable.into()),
             6 => self.pods.revision.set(random.u32(..3)),
             kind => self.with_any_pod(random, |pod| {
                 pod.host.request = Some(if kind == 7 { Request::Replace } else { Request::Promote });
@@ -233,12 +251,15 @@ impl Story {
     /// One member of each of some shards, at a moment when all have another copy.
     async fn lose_volumes(&self, random: &mut Rng) {
         self.is_mortal.set(false);
+        let mut primaries = 0;
         for shard in self.settle().await.shards {
             let Some(victim) =
                 random.choice([shard.primary, shard.primary, shard.replicas.first().copied(), None]).flatten()
             else {
                 continue;
             };
+            primaries += usize::from(shard.primary == Some(victim));
+            self.has_lost_primaries.set(primaries > 1);
             self.pods.pods.borrow_mut().entry(victim).and_modify(|pod| {
                 info!("SIM {} loses its volume", pod.machine.name());
                 pod.machine.kill();
@@ -247,6 +268,7 @@ impl Story {
             });
         }
         self.settle().await;
+        self.has_lost_primaries.set(false);
         self.is_mortal.set(true);
     }
 

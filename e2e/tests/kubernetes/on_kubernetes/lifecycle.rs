@@ -19,6 +19,10 @@ fn a_bad_spec_is_refused_at_apply_naming_the_field() {
         (json!({"storage": {"size": "big"}}), "spec.storage.size"),
         (json!({"resources": {"limits": {"memory": "plenty"}}}), "spec.resources"),
         (json!({"config": {"port": "7000"}}), "spec.config"),
+        (json!({"durability": "Replicated", "shards": 2}), "spec.durability"),
+        (json!({"durability": "Replicated", "rebalance": {"weights": [{"shard": 0, "weight": 0}]}}), "spec.durability"),
+        (json!({"durability": "Replicated", "replicasPerShard": 0}), "spec.durability"),
+        (json!({"durability": "Replicated", "storage": {"type": "Ephemeral"}}), "spec.durability"),
     ] {
         let refusal = namespace.cluster("bad").try_apply(&spec).expect_err(&format!("{spec} was accepted"));
         assert!(refusal.contains(field), "the refusal of {spec} does not name {field}: {refusal}");

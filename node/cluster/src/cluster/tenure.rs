@@ -229,6 +229,9 @@ impl Cluster {
             }
             Some(term) if self.majority_has(|entry| entry.claim == term) => {
                 let Some(better) = self.better_copy().filter(|_| title == Some(Title::LastResort)) else {
+                    if title == Some(Title::LastResort) {
+                        warn!("No process of the in-sync set is left: going on with the data that this node has");
+                    }
                     return self.begin_tenure(term);
                 };
                 warn!("Node {} has data that this node lacks: asking it to take over", self.nodes[&better.id]);

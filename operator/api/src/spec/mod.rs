@@ -92,6 +92,18 @@ pub const MAX_REPLICAS_PER_SHARD: u32 = 5;
     "fieldPath": ".imagePolicy",
     "message": "must be Keep while spec.image is set",
 }, {
+    "rule": "self.durability == 'Async' || self.mode == 'Cluster'",
+    "fieldPath": ".durability",
+    "message": "Replicated is only for mode Cluster",
+}, {
+    "rule": "self.durability == 'Async' || self.shards - (has(self.rebalance.weights) ? self.rebalance.weights.filter(w, w.weight == 0 && w.shard < self.shards).size() : 0) >= 3",
+    "fieldPath": ".durability",
+    "message": "Replicated needs at least 3 shards with slots, so that a majority outlives a primary",
+}, {
+    "rule": "self.durability == 'Async' || self.replicasPerShard > 0 && self.storage.type == 'Persistent'",
+    "fieldPath": ".durability",
+    "message": "Replicated needs replicasPerShard of at least 1, and Persistent storage",
+}, {
     "rule": "!has(self.externalAccess) || self.mode == 'Cluster'",
     "fieldPath": ".externalAccess",
     "message": "is only for mode Cluster",
@@ -161,7 +173,8 @@ pub struct RedisClusterSpec {
     /// only be given when the cluster is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
-    /// When a write is acknowledged. Async: before any replica has it.
+    /// When a write is acknowledged. Async: before any replica has it. Replicated: once every replica that could take
+    /// over has it, so that no failover loses it.
     pub durability: Durability,
     /// How slots are divided among the shards.
     pub rebalance: Rebalance,
@@ -244,6 +257,7 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Durability {
     Async,
+    Replicated,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -88,12 +88,25 @@ pub struct NodeState {
     pub max_memory_bytes: u64,
     /// Connections other than the operator's own.
     pub clients: u64,
+    pub durability: Durability,
     /// It is one end of an atomic slot move.
     pub in_atomic_move: bool,
     /// Its values for [`Goal::live_config`] and [`Host::live_config`].
     pub config: BTreeMap<String, String>,
     /// The open or unowned slots in which it holds keys.
     pub keys_in: SlotSet,
+}
+
+/// A node's part in `durability replicated`. Under `async` all of it is false.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Durability {
+    pub is_configured: bool,
+    /// A primary that has yet to read its shard's record, so what it says of its slots may change.
+    pub is_waiting: bool,
+    /// A primary that no replica could succeed.
+    pub is_alone: bool,
+    /// It is outside its shard's in-sync set.
+    pub may_lack_writes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -181,6 +194,12 @@ async fn ask(platform: &impl Platform, address: SocketAddr, goal: &Goal, host: &
         max_memory_bytes: number("maxmemory").unwrap_or(0),
         clients: number("connected_clients").unwrap_or(0).saturating_sub(1),
         config: config.filter_map(|pair| Some((pair[0].as_str()?.into(), pair[1].as_str()?.into()))).collect(),
+        durability: Durability {
+            is_configured: is("durability", "replicated"),
+            is_waiting: is("durability_state", "waiting"),
+            is_alone: is("durability_in_sync_replicas", "0"),
+            may_lack_writes: is("durability_electable", "0"),
+        },
         in_atomic_move: number("slot_exports_in_progress").max(number("slot_imports_in_progress")) > Some(0),
         keys_in: SlotSet::new(),
     })

@@ -19,7 +19,14 @@ impl Planner<'_> {
         let cluster = self.cluster;
         let promote = |shard| {
             let heirs = cluster.nodes_of(shard).filter(|&node| cluster.is_heir(node) && !node.is_stopping());
-            let heir = heirs.max_by_key(|node| (node.state.replication_offset, node.state.keys))?;
+            let is_whole = |node: &Node| !node.state.durability.may_lack_writes;
+            let heir = heirs.max_by_key(|node| (is_whole(node), node.state.replication_offset, node.state.keys))?;
+            // The primaries that are gone may have agreed on a smaller in-sync set, which nobody else has heard of.
+            if !is_whole(&heir) || (self.goal.is_durable && !cluster.has_majority()) {
+                let message = format!("promoting {}: spec.recovery accepts what it may lack", self.name(heir.member));
+                let action = Action::Failover { member: heir.member, kind: Failover::Takeover };
+                return self.accepts_loss().then(|| Step::new("FailingOver", message, action));
+            }
             let lost = heir.state.view.peer(heir.primary()?)?;
             let place = lost.name.as_ref().and_then(|name| MemberId::parse(name, &self.goal.name));
             let is_bystander =
@@ -49,7 +56,7 @@ impl Planner<'_> {
         let cluster = self.cluster;
         let mut unowned = cluster.unowned();
         // A silent member may be the owner.
-        if unowned.is_empty() || !cluster.all_answer() || self.unaccepted_loss().is_some() {
+        if unowned.is_empty() || !cluster.all_answer() || cluster.awaits_records() || self.unaccepted_loss().is_some() {
             return Vec::new();
         }
         // The two ends of a failover can be read a moment apart, and both say that they are replicas.
@@ -137,6 +144,9 @@ impl Planner<'_> {
     /// A half-moved slot goes on to wherever its other keys are, since clients may have written there.
     pub(super) fn finish_open_moves(self) -> Vec<Step> {
         let cluster = self.cluster;
+        if cluster.awaits_records() {
+            return Vec::new();
+        }
         // A silent primary, or the replica that is about to succeed it, may hold some of the keys.
         let in_doubt = |id| cluster.missing.contains_key(id) && !self.every_shard_is_led();
         let mut moves = BTreeMap::<(MemberId, MemberId), SlotSet>::new();
@@ -212,7 +222,10 @@ impl Planner<'_> {
     /// Once every member answers, a node that is still missing is no member's. All forget it in one pass, or gossip
     /// would bring it back.
     pub(super) fn forget_ghosts(self) -> Vec<Step> {
-        if !self.cluster.all_answer() {
+        // A primary that may lack writes takes the forgetting of those that had them for leave to go on without.
+        let may_lack_writes = self.cluster.primaries().any(|node| node.state.durability.may_lack_writes)
+            || (self.cluster.awaits_records() && !self.cluster.has_majority());
+        if !self.cluster.all_answer() || may_lack_writes {
             return Vec::new();
         }
         let ghosts = self.cluster.missing.iter().filter(|(_, slots)| slots.is_empty());

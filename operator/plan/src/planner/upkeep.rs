@@ -93,7 +93,11 @@ impl Planner<'_> {
         let configure = |node: &Node| {
             let wanted = self.goal.live_config.iter().chain(&node.host.live_config);
             let stale = wanted.filter(|&(name, value)| node.state.config.get(name) != Some(value));
-            let directives: Vec<_> = stale.map(|(name, value)| (name.clone(), value.clone())).collect();
+            let mut directives: Vec<_> = stale.map(|(name, value)| (name.clone(), value.clone())).collect();
+            if node.state.durability.is_configured != self.goal.is_durable {
+                directives
+                    .push(("durability".into(), if self.goal.is_durable { "replicated" } else { "async" }.into()));
+            }
             let names: Vec<&str> = directives.iter().map(|(name, _)| name.as_str()).collect();
             let message = format!("setting {} on {}", names.join(", "), self.name(node.member));
             (!directives.is_empty())

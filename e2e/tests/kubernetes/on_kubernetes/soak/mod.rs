@@ -4,6 +4,7 @@ mod autoscaling;
 mod backups;
 mod balancing;
 mod chaos;
+mod durability;
 mod fitting;
 mod imports;
 mod monitoring;

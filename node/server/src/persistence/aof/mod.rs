@@ -177,6 +177,7 @@ pub fn hurry_to_disk(server: &mut Server, offset: ReplOffset) -> bool {
 fn syncing(server: &Server) -> Syncing {
     match server.config.appendfsync {
         _ if crate::cluster::durability::relies_on_disk(server) => Syncing::EachWrite,
+        AppendFsync::Always if server.gate.is_guarded() => Syncing::EachWrite,
         _ if server.config.no_appendfsync_on_rewrite && server.persistence.is_writing_snapshot() => Syncing::Never,
         AppendFsync::Always => Syncing::EachWrite,
         AppendFsync::EverySec => Syncing::EachSecond,

@@ -2,6 +2,7 @@
 
 mod balancing;
 mod changes;
+mod durability;
 mod forecasts;
 mod repairs;
 mod scene;

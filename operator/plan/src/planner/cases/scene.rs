@@ -87,6 +87,7 @@ impl Scene {
             max_memory_bytes: 0,
             clients: 0,
             config: BTreeMap::new(),
+            durability: Durability::default(),
             in_atomic_move: false,
             keys_in: SlotSet::new(),
         };
