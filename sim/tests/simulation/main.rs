@@ -3,5 +3,6 @@
 mod allocations;
 mod cluster;
 mod disk;
+mod durability;
 mod operator;
 mod sentinel;
