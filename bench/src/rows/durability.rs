@@ -7,7 +7,7 @@ use slotwise_testkit::{Cluster, Server, until};
 
 use super::Row;
 use crate::report::Figure;
-use crate::subject::{MILLION, SET, Subject, commands_during, send};
+use crate::subject::{MILLION, SET, Subject, commands_between, send};
 
 const BATCH: u64 = 32;
 
@@ -21,8 +21,9 @@ fn measure(subject: &Subject) -> Result<Vec<Figure>> {
     let options = format!("-c {} -r {}", subject.connections, subject.scaled(MILLION));
     // The replica's work counts in both, or the first run would leave some of its own to the second.
     let rate = |requests, line: &str| -> Result<f64> {
-        let start = Instant::now();
-        let commands = commands_during(primary, || send(primary.port(), requests, &format!("{options} {line}")))?;
+        let (before, start) = (primary.info(), Instant::now());
+        send(primary.port(), requests, &format!("{options} {line}"))?;
+        let commands = commands_between(&before, &primary.info())?;
         primary.client().run_all(["SET last 1", "WAIT 1 0"]);
         ensure!(commands >= sets, "not every SET of `{line}` was run");
         Ok(sets as f64 / start.elapsed().as_secs_f64() / 1000.0)
