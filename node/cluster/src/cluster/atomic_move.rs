@@ -20,6 +20,13 @@ impl Cluster {
         self.settle();
     }
 
+    /// For a source that offers slots. If they have just come from the same shard, it must let them go back: both ends
+    /// would otherwise defend them, with ever greater epochs.
+    pub fn offer_slots(&mut self, slots: &SlotSet, target: NodeId) {
+        let target = self.node(target).map(|node| node.shard);
+        self.arrivals.retain(|&slot, arrival| Some(arrival.source) != target || !slots.contains(slot));
+    }
+
     /// For a source that goes on serving slots which it had offered. The target may have claimed them unheard, under
     /// the next epoch, so this takes the one after that.
     pub fn keep_slots(&mut self, now: Timestamp) {

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use super::Cluster;
 use crate::time::millis;
 use crate::wire::{Body, Header};
-use crate::{Epoch, LinkId, Move, NodeId, Role, ShardId, Timestamp};
+use crate::{Epoch, LinkId, Move, Node, NodeId, Role, ShardId, Timestamp};
 
 /// How long a message from before a slot's handover may still be on its way, once a later one has come.
 const STRAGGLER_TIME: Duration = millis(1000);
@@ -140,11 +140,21 @@ impl Cluster {
         } else {
             succeeded_ours && (former_primary == Some(my_primary) || self.slots.has_slots(claimant))
         };
-        if replaced && claimant != my_primary && !self.slots.has_slots(my_primary) {
-            warn!("Node {} has taken over from node {}", self.nodes[&claimant], self.nodes[&my_primary]);
-            self.follow(claimant);
+        // The last slots may go to another shard after a successor has taken the others.
+        let successor = took_ours.then(|| self.successor_of(my_primary)).flatten().or(replaced.then_some(claimant));
+        if let Some(successor) = successor.filter(|&it| it != my_primary && !self.slots.has_slots(my_primary)) {
+            warn!("Node {} has taken over from node {}", self.nodes[&successor], self.nodes[&my_primary]);
+            self.follow(successor);
         }
         self.redirect_moves(claimant);
+    }
+
+    /// A peer that has slots in the same shard, under a greater epoch.
+    fn successor_of(&self, primary: NodeId) -> Option<NodeId> {
+        let old = &self.nodes[&primary];
+        let is_later = |node: &&Node| node.shard == old.shard && node.config_epoch > old.config_epoch;
+        let owners = self.peers().filter(is_later).filter(|node| self.slots.has_slots(node.id));
+        owners.max_by_key(|node| node.config_epoch).map(|node| node.id)
     }
 
     fn slots_won(&self, claimant: NodeId, epoch: Epoch, claimed: &SlotSet) -> SlotSet {

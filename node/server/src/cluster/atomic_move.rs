@@ -35,6 +35,10 @@ impl Server {
         self.cluster.iter().for_each(|mode| mode.shared.lock().set_offers(offers.clone()));
     }
 
+    pub(crate) fn offer_slots(&self, slots: &SlotSet, target: NodeId) {
+        self.cluster.iter().for_each(|mode| mode.shared.lock().offer_slots(slots, target));
+    }
+
     pub(crate) fn keep_offered_slots(&mut self) {
         _ = self.change_cluster(Cluster::keep_slots);
     }

@@ -172,7 +172,7 @@ fn handle(server: &mut Server, link: ClientId, event: LinkEvent) -> usize {
 
 /// Whether this node may add to its stream unasked. A restarted primary may yet find that a replica is ahead.
 fn may_decide(server: &Server) -> bool {
-    server.may_delete_keys() && crate::cluster::readiness(server).is_ok()
+    server.may_delete_keys() && !server.cluster_view().is_ok_and(|view| view.recovering)
 }
 
 fn poll(server: &mut Server) {

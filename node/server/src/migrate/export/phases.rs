@@ -259,6 +259,7 @@ impl Export {
         let Ok((myself, epoch)) = server.inspect_cluster(|cluster| (cluster.me().id, cluster.current_epoch())) else {
             return;
         };
+        server.offer_slots(&self.slots, self.target);
         line.ask(server, &self.sender, Asked::Take, "TAKE", &[myself.as_bytes(), epoch.to_string().as_bytes()]);
         self.phase = Phase::Deciding { offered_at: server.time.now, ask_at: server.time.now + ASKING_PERIOD };
     }
