@@ -31,6 +31,11 @@ fn an_atomic_move_loses_and_duplicates_nothing_whenever_a_fault_strikes() {
 }
 
 #[test]
+fn an_old_primary_that_is_elected_again_with_old_files_loses_and_strands_no_key() {
+    World::run(1_798_192_025_764_536, chaos);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     check_seeds(0..8, |seed| assert_eq!(World::run(seed, chaos), World::run(seed, chaos)));
 }

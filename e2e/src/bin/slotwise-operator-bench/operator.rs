@@ -38,7 +38,7 @@ impl Operator {
         kubectl.run("wait crd --all --for=condition=Established");
 
         let mut config: Value =
-            serde_json::from_str(&kubectl.run("config view --minify --raw --output json")).expect("JSON");
+            serde_json::from_str(&kubectl.run("config view --minify --flatten --output json")).expect("JSON");
         config["users"][0]["user"] = json!({"token": kubectl.run("create token slotwise-operator").trim()});
         let mut kubeconfig = NamedTempFile::new().expect("a temporary file");
         write!(kubeconfig, "{config}").expect("room for a kubeconfig");

@@ -62,7 +62,11 @@ pub(super) fn view(server: &mut Server, new: View) {
         mode.lost_slots = None;
     } else if !departed.is_empty() {
         // A slot that is nobody's keeps its keys: they may be the only copy.
-        mode.lost_slots.get_or_insert_default().extend(departed.iter().filter(|&slot| new.owner(slot).is_some()));
+        // So does one that a successor has taken: this node is about to follow that, and will pass for a whole copy.
+        let cluster = mode.shared.lock();
+        let is_lost =
+            |&slot: &Slot| new.owner(slot).and_then(|id| cluster.node(id)).is_some_and(|it| it.shard != new.shard);
+        mode.lost_slots.get_or_insert_default().extend(departed.iter().filter(is_lost));
     }
     let (is_paused, went_down, holds_asks) =
         (new.pause.is_some(), old.is_up && !new.is_up, mode.newcomers.are_awaited());

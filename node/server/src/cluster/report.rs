@@ -14,6 +14,7 @@ pub struct Reporter {
     has_loaded: bool,
     /// The data is still what the start loaded. That is a whole copy even if the file gave no offset for it.
     is_from_file: bool,
+    was_replica: bool,
     /// The shard that the data was last known to be a whole copy of.
     origin: Option<ShardId>,
 }
@@ -22,12 +23,22 @@ impl Reporter {
     pub fn has_copy(&self, view: &View) -> bool {
         self.last.loaded && self.last.copy_of == Some(view.shard)
     }
+
+    /// Once for each promotion of a node that has not synced since it loaded. Slots may have left its shard meanwhile.
+    fn is_promoted_with_old_data(&mut self, view: &View) -> bool {
+        std::mem::replace(&mut self.was_replica, view.upstream.is_some()) && !self.was_replica && self.is_from_file
+    }
 }
 
 pub(super) fn report(server: &mut Server) {
     let loaded = !server.persistence.is_loading();
     if loaded && server.cluster.as_ref().is_some_and(|mode| !mode.reporter.has_loaded) {
         account_for_loaded_keys(server);
+    }
+    if server.cluster.as_mut().is_some_and(|mode| mode.reporter.is_promoted_with_old_data(&mode.view))
+        && !server.gate.is_guarded()
+    {
+        account_for_keys(server);
     }
     let is_synced = crate::replication::has_complete_copy(server);
     let Server { cluster: Some(mode), replication, keyspace, gate, host, time, .. } = server else { return };
@@ -78,6 +89,11 @@ fn account_for_loaded_keys(server: &mut Server) {
         return;
     }
     (mode.reporter.origin, mode.reporter.is_from_file) = (Some(mode.view.shard), true);
+    account_for_keys(server);
+}
+
+fn account_for_keys(server: &mut Server) {
+    let Some(mode) = &server.cluster else { return };
     let is_lost =
         |slot| mode.lost_slots.as_ref().is_some_and(|lost| lost.contains(slot)) || server.migrations.is_exporting(slot);
     let held: SlotSet =

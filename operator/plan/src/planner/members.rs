@@ -32,7 +32,7 @@ impl<'a> Planner<'a> {
         asked.find_map(|&node| {
             let leader = self.cluster.leader(node.member.shard)?;
             if node == leader && !node.slots().is_empty() {
-                return self.vacate(leader, |heir| !wants_replacing(heir.host), "which is to be replaced");
+                return self.vacate(leader, |_| true, "which is to be replaced");
             }
             let redundant = node.slots().is_empty() && !leader.is_stopping() && self.cluster.slots_are_in_order();
             (redundant && self.has_lingered()).then(|| self.replace(node.member, node.host, "on request"))
@@ -112,8 +112,9 @@ impl<'a> Planner<'a> {
             return None;
         }
         let crowd = |node: &Node| cluster.owners().filter(|owner| owner.host.worker == node.host.worker).count();
-        let heir =
-            cluster.replicas_in_sync(leader).filter(|&heir| suits(heir) && !heir.host.unexposed).min_by_key(crowd)?;
+        // One that is to be replaced would hand the lead straight back.
+        let can_lead = |heir: Node| !heir.host.unexposed && !wants_replacing(heir.host);
+        let heir = cluster.replicas_in_sync(leader).filter(|&heir| suits(heir) && can_lead(heir)).min_by_key(crowd)?;
         let message = format!("handing over to {} from {}, {why}", self.name(heir.member), self.name(leader.member));
         // Nobody votes for the replica of a primary without slots, and there are no writes to wait for.
         let kind = if leader.slots().is_empty() { Failover::Takeover } else { Failover::Handover };

@@ -298,6 +298,16 @@ fn roll_to_less_memory_than_the_data_needs_is_refused() {
 }
 
 #[test]
+fn roll_does_not_hand_over_to_a_member_that_is_to_be_replaced() {
+    let mut scene = Scene::settled(3, 1);
+    (scene.host("0-0").outdated, scene.host("0-1").request) = (true, Some(Request::Replace));
+    scene.seen.steady_for = Duration::ZERO;
+    scene.check(&[]);
+    scene.seen.steady_for = Duration::from_secs(5);
+    scene.check(&["replace 0-1"]);
+}
+
+#[test]
 fn primary_is_replaced_only_after_a_handover() {
     let mut scene = Scene::settled(3, 1);
     scene.host("0-0").request = Some(Request::Replace);
