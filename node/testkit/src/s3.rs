@@ -80,7 +80,8 @@ impl S3Server {
     /// Paths start in [`S3Server::BUCKET`].
     #[track_caller]
     pub fn put(&self, path: &str, content: &[u8]) {
-        self.request("PUT", path, content).expect("the file is written");
+        // On a busy machine its parts lose each other for a moment, and it answers 500.
+        until("the file to be written", || self.request("PUT", path, content));
     }
 
     #[track_caller]
