@@ -80,7 +80,9 @@ impl Controller {
                 Err(error) if error.is::<NamespaceTerminating>() => return,
                 Err(error) => self.report_blindness(&resource, &error).await,
             };
-            let pause = pause.max(self.failures.backoff());
+            // Clusters share one thread. Equal pauses bring their passes into step, and each then waits for all others.
+            let spread = f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX);
+            let pause = pause.max(self.failures.backoff()).mul_f64(0.75 + spread / 2.0);
             sleep(pause.min(SETTLE)).await;
             let _ = timeout(pause.saturating_sub(SETTLE), wake.notified()).await;
         }
