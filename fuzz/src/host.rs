@@ -170,7 +170,9 @@ impl Process for Seat {
         Ok(())
     }
 
-    fn free_later(&mut self, _: Box<dyn Send>) {}
+    fn in_background(&mut self, work: Box<dyn FnOnce() + Send>) {
+        work();
+    }
 
     fn cpu_usage(&self) -> CpuUsage {
         CpuUsage::default()

@@ -15,10 +15,12 @@ use crate::http::Http;
 use crate::log::LevelSwitch;
 use crate::{child, settings, system};
 
+type Work = Box<dyn FnOnce() + Send>;
+
 pub struct ThisProcess {
     identity: Identity,
     signals: mpsc::Receiver<Signal>,
-    garbage: mpsc::Sender<Box<dyn Send>>,
+    background: mpsc::Sender<Work>,
     log_level: LevelSwitch,
     http: Http,
 }
@@ -34,22 +36,22 @@ impl ThisProcess {
             allocator: format!("jemalloc-{allocator}"),
             system_memory_bytes: system::bytes_in("/proc/meminfo", "MemTotal:"),
         };
-        let (garbage, to_free) = mpsc::channel();
-        thread::Builder::new().name("free".into()).spawn(move || free_garbage(&to_free))?;
+        let (background, queue) = mpsc::channel();
+        thread::Builder::new().name("memory".into()).spawn(move || tend_memory(&queue))?;
         Ok(ThisProcess {
             identity,
             signals: forward_signals(Arc::clone(waker))?,
-            garbage,
+            background,
             log_level,
             http: Http::default(),
         })
     }
 }
 
-fn free_garbage(garbage: &mpsc::Receiver<Box<dyn Send>>) {
+fn tend_memory(queue: &mpsc::Receiver<Work>) {
     loop {
-        match garbage.recv_timeout(Duration::from_secs(1)) {
-            Ok(value) => drop(value),
+        match queue.recv_timeout(Duration::from_secs(1)) {
+            Ok(work) => work(),
             Err(mpsc::RecvTimeoutError::Timeout) => system::decay_allocator(),
             Err(mpsc::RecvTimeoutError::Disconnected) => return,
         }
@@ -115,8 +117,8 @@ impl Process for ThisProcess {
         }
     }
 
-    fn free_later(&mut self, garbage: Box<dyn Send>) {
-        _ = self.garbage.send(garbage);
+    fn in_background(&mut self, work: Work) {
+        _ = self.background.send(work);
     }
 
     fn cpu_usage(&self) -> CpuUsage {

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use slotwise_resp::Slot;
 
 use crate::database::{Database, Ledger};
-use crate::dict::{Content, Cursor};
+use crate::dict::{ChunkOrder, Content, Cursor};
 use crate::eviction::Pool;
 use crate::snapshot::Snapshot;
 use crate::{
@@ -317,6 +317,12 @@ impl Keyspace {
 
     pub fn is_compacting(&self) -> bool {
         self.databases.iter().any(|database| database.dict.is_compacting())
+    }
+
+    /// Orders huge pages for the databases that grow quickly, for another thread to get ready. Returns whether there is
+    /// such a database, and so whether to call again within milliseconds.
+    pub fn restock(&mut self, now_ms: i64, mut order: impl FnMut(ChunkOrder)) -> bool {
+        self.databases.iter_mut().fold(false, |grows, database| grows | database.dict.restock(now_ms, &mut order))
     }
 
     /// Returns the empty pages to the system now, which [`Self::compact`] does by and by.

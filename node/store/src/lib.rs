@@ -30,7 +30,7 @@ pub mod sorted_set;
 pub mod stream;
 
 pub use db::{Access, Db, Expired, Item};
-pub use dict::{Located, MemoryStats, SlotStats, prefetch_bytes};
+pub use dict::{ChunkOrder, Located, MemoryStats, SlotStats, prefetch_bytes};
 pub use drain::{Drain, Element};
 pub use eviction::{Candidates, Rank};
 pub use expiry::ExpiryProgress;

@@ -28,8 +28,11 @@ pub trait Process {
     fn enter_directory(&mut self, path: &Path) -> io::Result<PathBuf>;
     /// Makes sure that there are file descriptors for `maxclients`.
     fn allow_clients(&mut self, config: &Config) -> io::Result<()>;
-    /// Drops a value on another thread.
-    fn free_later(&mut self, garbage: Box<dyn Send>);
+    /// Has another thread free memory, or get it ready.
+    fn in_background(&mut self, work: Box<dyn FnOnce() + Send>);
+    fn free_later(&mut self, garbage: Box<dyn Send>) {
+        self.in_background(Box::new(|| drop(garbage)));
+    }
     fn cpu_usage(&self) -> CpuUsage;
     /// Takes some microseconds.
     fn allocator_usage(&self) -> AllocatorUsage;

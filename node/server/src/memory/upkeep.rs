@@ -1,4 +1,5 @@
-//! Active expiry and compaction. Each starts at a tick, and goes on in short slices for as long as they pay.
+//! Active expiry, compaction, and getting memory ready. Each starts at a tick, and goes on in short slices for as long
+//! as they pay.
 
 use std::time::Duration;
 
@@ -17,6 +18,9 @@ const COMPACTION_SLICE: usize = 8000;
 /// After a slice, compaction rests for this many times as long.
 const COMPACTION_REST: u32 = 15;
 
+/// Shorter than the time in which a load fills a huge page.
+const RESTOCK_INTERVAL: Duration = Duration::from_millis(2);
+
 /// Work that is done in slices, with rests that bound its share of the thread.
 #[derive(Debug, Default)]
 pub struct Chore {
@@ -30,6 +34,7 @@ pub struct Upkeep {
     pub expiry: Chore,
     pub compaction: Chore,
     pub repacking: Repacking,
+    restock_at: Option<Moment>,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub leaves_expired_keys: bool,
     /// A moving average of the share of expired keys among those examined.
@@ -39,6 +44,7 @@ pub struct Upkeep {
 impl Upkeep {
     pub fn tick(&mut self) {
         (self.expiry.is_running, self.compaction.is_running) = (true, true);
+        self.restock_at = Some(Moment::default());
     }
 
     pub fn reset_stats(&mut self) {
@@ -55,6 +61,17 @@ pub fn poll(server: &mut Server) {
     if server.memory.upkeep.compaction.is_running {
         run_slice(server, |upkeep| &mut upkeep.compaction, "active-defrag-cycle", COMPACTION_REST, compact);
     }
+    if server.memory.upkeep.restock_at.is_some_and(|moment| server.time.now >= moment) {
+        restock(server);
+    }
+}
+
+/// It asks for no turn of its own: without turns, nothing grows.
+fn restock(server: &mut Server) {
+    let process = &mut server.host.process;
+    let grows =
+        server.keyspace.restock(server.time.unix_ms, |order| process.in_background(Box::new(|| order.fulfil())));
+    server.memory.upkeep.restock_at = grows.then(|| server.time.now + RESTOCK_INTERVAL);
 }
 
 /// `slice` says whether another should follow.

@@ -11,6 +11,9 @@ pub(super) struct Chunk {
     is_huge: bool,
 }
 
+// SAFETY: a chunk is the only owner of its mapping, which any thread may use and unmap.
+unsafe impl Send for Chunk {}
+
 impl Chunk {
     pub fn map() -> Self {
         let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
@@ -32,6 +35,15 @@ impl Chunk {
         let mut chunk = Self { start, is_huge: true };
         // Where huge pages are the system's default, one key would otherwise cost two megabytes.
         chunk.set_huge(false);
+        chunk
+    }
+
+    /// A chunk that already has its huge page, if the system gives one.
+    pub fn map_huge() -> Self {
+        let mut chunk = Self::map();
+        chunk.set_huge(true);
+        // SAFETY: the byte is the chunk's first.
+        unsafe { chunk.start.write_volatile(0) };
         chunk
     }
 

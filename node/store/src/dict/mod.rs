@@ -9,6 +9,7 @@ mod dropped;
 mod entry;
 mod hasher;
 mod probe;
+mod reserve;
 mod segment;
 mod slab;
 mod sweep;
@@ -27,6 +28,7 @@ pub(crate) use self::hasher::Cursor;
 use self::hasher::KeyHasher;
 pub use self::hasher::Located;
 pub(crate) use self::probe::{Probe, Probed};
+pub use self::reserve::ChunkOrder;
 use self::segment::{Segment, Spot};
 use self::slab::Slab;
 use self::sweep::ExpirySweep;
@@ -160,7 +162,7 @@ impl Dict {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn locate(&self, key: &[u8]) -> Located {
         let slot = if self.tables.layout == Layout::Cluster { Slot::of_key(key) } else { Slot::FIRST };
         Located { hash: self.hasher.hash(key), seed: self.hasher.seed, slot }
@@ -171,14 +173,14 @@ impl Dict {
         located.seed == self.hasher.seed
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, located: &Located, key: &[u8]) -> Option<Place> {
         let table = located.slot.index();
         let (index, segment) = self.tables.get(table)?.segment_for(located.hash);
         Some(Place { table: table as u32, segment: index as u32, spot: segment.find(located.hash, key)? })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, place: Place) -> &Entry {
         self.tables.at(place.table as usize).segments()[place.segment as usize].entry(place.spot)
     }

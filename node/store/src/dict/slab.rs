@@ -10,6 +10,7 @@ use std::ptr::NonNull;
 use foldhash::fast::FixedState;
 
 use super::chunk::{CHUNK_BYTES, Chunk};
+use super::reserve::{ChunkOrder, Reserve};
 
 const PAGE_BYTES: usize = 64 * 1024;
 const PAGES_A_CHUNK: usize = CHUNK_BYTES / PAGE_BYTES;
@@ -18,7 +19,7 @@ const PAGES_A_CHUNK: usize = CHUNK_BYTES / PAGE_BYTES;
 const MAX_BLOCK_BYTES: usize = 8192;
 const CACHE_LINE_BYTES: usize = 64;
 
-/// A heap of up to this many chunks stays on small pages, and costs only what it touches.
+/// A heap of up to this many chunks stays on small pages.
 const SMALL_HEAP_CHUNKS: usize = 2;
 
 /// Empty pages that are kept for the next allocations.
@@ -66,6 +67,7 @@ enum State {
 #[derive(Default)]
 pub(super) struct Slab {
     chunks: Vec<Chunk>,
+    reserve: Reserve,
     chunk_at: HashMap<usize, u32, FixedState>,
     pages: Vec<Page>,
     /// For each size class, the pages that have room.
@@ -199,8 +201,14 @@ impl Slab {
         self.spare.len() > KEPT_SPARE_PAGES
     }
 
-    /// Returns the spare pages to the system, and what is unused of the newest huge page.
+    /// See [`Reserve::restock`].
+    pub fn restock(&mut self, now_ms: i64, order: &mut impl FnMut(ChunkOrder)) -> bool {
+        self.reserve.restock(self.chunks.len(), now_ms, order)
+    }
+
+    /// Returns the spare pages to the system, the reserve, and what is unused of the newest huge page.
     pub fn purge(&mut self) {
+        self.reserve.give_up();
         self.release_spare_pages(usize::MAX);
         let newest = self.chunks.len().saturating_sub(1);
         for &index in self.released.iter().filter(|&&index| index as usize / PAGES_A_CHUNK == newest) {
@@ -244,8 +252,7 @@ impl Slab {
     }
 
     fn add_chunk(&mut self) {
-        let mut chunk = Chunk::map();
-        chunk.set_huge(self.chunks.len() >= SMALL_HEAP_CHUNKS);
+        let chunk = self.reserve.take().unwrap_or_else(Chunk::map);
         let first = self.pages.len() as u32;
         self.pages.extend((0..PAGES_A_CHUNK).map(|page| Page {
             // SAFETY: the offset is within the chunk.
@@ -324,7 +331,8 @@ mod tests {
     fn blocks_keep_their_contents_through_churn_evacuation_and_release() {
         let (mut slab, mut blocks, mut rng) = (Slab::default(), Vec::new(), fastrand::Rng::with_seed(7));
         for _ in 0..3 {
-            for _ in 0..30_000 {
+            for now_ms in 0..30_000 {
+                slab.restock(now_ms / 100, &mut ChunkOrder::fulfil);
                 let bytes = if rng.u8(..) == 0 { rng.usize(8..10_000) } else { 250 * rng.usize(1..4) };
                 blocks.push(allocate(&mut slab, bytes, rng.u8(..)));
             }

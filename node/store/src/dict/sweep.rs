@@ -1,7 +1,7 @@
 //! Passes over a dictionary's segments, made in slices: to find expired keys, to empty sparse pages, and to
 //! repack small collections.
 
-use super::{Cursor, Dict, Entry};
+use super::{ChunkOrder, Cursor, Dict, Entry};
 use crate::{Candidates, Value};
 
 /// Skipping this many segments counts as much as reading one entry.
@@ -73,6 +73,10 @@ impl Dict {
 
     pub fn is_compacting(&self) -> bool {
         self.compaction.is_some()
+    }
+
+    pub fn restock(&mut self, now_ms: i64, order: &mut impl FnMut(ChunkOrder)) -> bool {
+        self.slab.restock(now_ms, order)
     }
 
     pub fn release_spare_pages(&mut self) {
