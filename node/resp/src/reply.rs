@@ -240,7 +240,7 @@ fn long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     // Room for the frame too, so that its last two bytes do not double a big buffer.
     out.reserve(bytes.len() + 16);

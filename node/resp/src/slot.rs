@@ -51,6 +51,13 @@ impl fmt::Display for Slot {
 /// The part of a key that decides its slot: what the first braces enclose, or the whole key if that is nothing.
 #[inline]
 pub fn hash_tag(key: &[u8]) -> &[u8] {
+    let (words, rest) = key.as_chunks::<8>();
+    let has_brace = |bytes: &[u8]| bytes.iter().fold(false, |found, &byte| found | (byte == b'{'));
+    if words.iter().any(|word| has_brace(word)) || rest.iter().any(|&byte| byte == b'{') { enclosed(key) } else { key }
+}
+
+#[inline(never)]
+fn enclosed(key: &[u8]) -> &[u8] {
     // Keys are too short to repay a call to the vector search.
     let find = |byte, text| memchr::arch::all::memchr::One::new(byte).find(text);
     let Some(open) = find(b'{', key) else { return key };

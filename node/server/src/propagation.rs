@@ -97,6 +97,7 @@ impl Server {
         has_writes
     }
 
+    #[inline(never)]
     fn send_unit(&mut self, unit: Unit) {
         let Propagation { mut bytes, mut records, commands, muted } = mem::take(&mut self.propagation);
         self.gate.advance();

@@ -125,7 +125,7 @@ impl Db<'_> {
         self.len() == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
         let place = self.look_up(key, self.access.touch)?;
         Some(self.item(place))
@@ -299,7 +299,7 @@ impl Db<'_> {
         (&mut self.keyspace.databases[self.index], &mut self.keyspace.ledger)
     }
 
-    #[inline]
+    #[inline(always)]
     fn item(&self, place: Place) -> Item<'_> {
         Item::new(self.dict().entry(place), &self.keyspace.ledger.tracking)
     }
@@ -309,7 +309,7 @@ impl Db<'_> {
         !entry.is_expired(self.access.now_ms) || self.access.expired == Expired::Keep
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, key: &[u8]) -> Located {
         match self.access.located {
             Some((known, located)) if std::ptr::eq(known, key) && self.dict().has_located(&located) => located,
@@ -317,7 +317,7 @@ impl Db<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn look_up(&mut self, key: &[u8], touch: bool) -> Option<Place> {
         let (located, Access { now_ms, expired, .. }) = (self.locate(key), self.access);
         let (database, ledger) = self.parts();

@@ -55,6 +55,7 @@ pub fn check(server: &mut Server, request: &Request) -> Outcome {
     }
 }
 
+#[inline(never)]
 fn check_rules(server: &mut Server, request: &Request) -> Outcome {
     let Request { command, args, .. } = *request;
     let account = &server.clients[request.client].login.account;

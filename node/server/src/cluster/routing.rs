@@ -33,6 +33,7 @@ pub fn route(server: &mut Server, request: &Request, flags: Flags) -> Result<(),
     route_all_keys(server, request, flags)
 }
 
+#[inline(never)]
 fn route_all_keys(server: &mut Server, request: &Request, flags: Flags) -> Result<(), Refusal> {
     let Some(mode) = &server.cluster else { return Ok(()) };
     let (mut first, mut crosses, mut channels) = (None, false, false);

@@ -122,7 +122,9 @@ impl Server {
             let own_args = &args[first_arg..];
             let name = own_args.first().copied().unwrap_or_default();
             let command = match previous {
-                (same, Some(command)) if same == name && command.parent.is_none() && command.subcommands.is_empty() => {
+                (same, Some(command))
+                    if command.parent.is_none() && command.subcommands.is_empty() && same.iter().eq(name) =>
+                {
                     Some(command)
                 }
                 _ => table.find(own_args),

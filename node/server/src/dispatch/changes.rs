@@ -30,6 +30,7 @@ impl Server {
         }
     }
 
+    #[inline(never)]
     fn drain_journal(&mut self, author: Option<ClientId>) {
         let mut journal = mem::take(&mut self.journal);
         self.keyspace.drain_journal(&mut journal);

@@ -210,7 +210,7 @@ impl Server {
 
     /// After a client's command, whose reply starts at `reply_start`: mutes it, serves the clients that it has
     /// unblocked, and appends what was pushed to the client meanwhile.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn conclude(&mut self, id: ClientId, reply: &mut Reply, reply_start: usize) {
         let client = &mut self.clients[id];
         if client.is(ClientFlags::MUTED | ClientFlags::PASSING) {

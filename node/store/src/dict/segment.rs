@@ -37,6 +37,17 @@ pub(super) fn tag_of(hash: u64) -> u8 {
     (hash as u8).max(1)
 }
 
+/// For keys of the usual lengths, two overlapping reads of each are quicker than a call to `memcmp`.
+#[inline(always)]
+fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    match a.len() {
+        len if len != b.len() => false,
+        8..16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
+        16..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
+        _ => a == b,
+    }
+}
+
 /// The length of an array for this many entries: four lengths to each doubling, so that the load stays high.
 fn buckets_for(entries: usize) -> usize {
     match entries.div_ceil(MAX_LOAD) {
@@ -92,14 +103,14 @@ impl Segment {
         self.buckets.get(index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Spot> {
         let position = self.position_of(hash);
         let mut index = self.home(position);
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[index];
             for lane in bucket.lanes_tagged(tag_of(hash)) {
-                if bucket.get(lane).is_some_and(|entry| entry.position() == position && entry.key() == key) {
+                if bucket.get(lane).is_some_and(|entry| entry.position() == position && are_equal(entry.key(), key)) {
                     return Some(Spot { bucket: index as u32, lane: lane as u8 });
                 }
             }
@@ -238,5 +249,23 @@ impl Segment {
     pub fn evacuate(&mut self, slab: &mut Slab) {
         self.buckets.evacuate(slab);
         self.entries_mut().for_each(|entry| entry.evacuate(slab));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_differ_in_any_one_byte_or_in_length_are_not_equal() {
+        for len in 0..40 {
+            let key = vec![1; len];
+            assert!(are_equal(&key, &key.clone()) && !are_equal(&key, &vec![1; len + 1]));
+            for index in 0..len {
+                let mut other = key.clone();
+                other[index] = 2;
+                assert!(!are_equal(&key, &other), "byte {index} of {len}");
+            }
+        }
     }
 }
