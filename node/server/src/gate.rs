@@ -7,15 +7,15 @@ use crate::ClientId;
 /// Counts the units of work (a command, transaction or script) that changed data; while the gate is guarded, those
 /// that looked at data too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position(u64);
+pub struct WritePosition(u64);
 
-impl Position {
-    pub fn from_wire(number: u64) -> Position {
-        Position(number)
+impl WritePosition {
+    pub fn from_wire(number: u64) -> WritePosition {
+        WritePosition(number)
     }
 }
 
-impl fmt::Display for Position {
+impl fmt::Display for WritePosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -23,13 +23,13 @@ impl fmt::Display for Position {
 
 #[derive(Debug, Default)]
 pub struct Gate {
-    written: Position,
+    written: WritePosition,
     /// How far the disk has the writes, while replies must wait for it.
-    on_disk: Option<Position>,
+    on_disk: Option<WritePosition>,
     /// How far every possible successor has confirmed, under `durability replicated`. That makes the gate guarded.
-    on_replicas: Option<Position>,
+    on_replicas: Option<WritePosition>,
     /// What was unconfirmed up to here never will be.
-    voided: Position,
+    voided: WritePosition,
     /// Clients with replies behind the gate.
     waiting: Vec<ClientId>,
     has_opened: bool,
@@ -38,7 +38,7 @@ pub struct Gate {
 impl Gate {
     /// That of the latest write. It has moved on already when a write is handed to the AOF and the replicas.
     #[inline]
-    pub fn position(&self) -> Position {
+    pub fn position(&self) -> WritePosition {
         self.written
     }
 
@@ -48,17 +48,17 @@ impl Gate {
     }
 
     /// Holds replies to the writes after `safe`; with `None`, no longer holds any for the disk.
-    pub fn hold_for_disk(&mut self, safe: Option<Position>) {
+    pub fn hold_for_disk(&mut self, safe: Option<WritePosition>) {
         self.has_opened |= self.on_disk != safe;
         self.on_disk = safe;
     }
 
-    pub fn hold_for_replicas(&mut self, safe: Option<Position>) {
+    pub fn hold_for_replicas(&mut self, safe: Option<WritePosition>) {
         self.has_opened |= self.on_replicas != safe;
         self.on_replicas = safe;
     }
 
-    pub fn confirmed(&self) -> Option<Position> {
+    pub fn confirmed(&self) -> Option<WritePosition> {
         self.on_replicas
     }
 
@@ -86,12 +86,12 @@ impl Gate {
 
     /// Whether the work that began after `position` includes some that was voided.
     #[inline]
-    pub fn is_void_after(&self, position: Position) -> bool {
+    pub fn is_void_after(&self, position: WritePosition) -> bool {
         position < self.voided
     }
 
     #[inline]
-    pub fn passes(&self, position: Position) -> bool {
+    pub fn passes(&self, position: WritePosition) -> bool {
         self.on_disk.is_none_or(|safe| position <= safe) && self.on_replicas.is_none_or(|safe| position <= safe)
     }
 

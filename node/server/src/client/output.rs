@@ -5,7 +5,7 @@ use std::mem;
 
 use slotwise_resp::Reply;
 
-use crate::gate::{Gate, Position};
+use crate::gate::{Gate, WritePosition};
 use crate::time::Moment;
 
 /// An emptied buffer bigger than this is given back at once; a smaller one when it has been idle.
@@ -16,7 +16,7 @@ pub struct Output {
     pub reply: Reply,
     sent: usize,
     /// The replies from this byte on wait until that position is safe. Both grow from front to back.
-    holds: VecDeque<(usize, Position)>,
+    holds: VecDeque<(usize, WritePosition)>,
     pub(super) over_soft_limit_since: Option<Moment>,
 }
 
@@ -43,7 +43,7 @@ impl Output {
         self.reply = lent;
     }
 
-    pub fn hold(&mut self, from: usize, until: Position) {
+    pub fn hold(&mut self, from: usize, until: WritePosition) {
         self.holds.push_back((from, until));
     }
 

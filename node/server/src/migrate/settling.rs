@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use slotwise_replication::ReplOffset;
 
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::propagation::Unit;
 use crate::{Server, persistence, replication};
 
@@ -13,7 +13,7 @@ const RECHECK: Duration = Duration::from_millis(1);
 
 /// A wait for everything that has been written so far.
 #[derive(Clone, Copy)]
-pub(super) struct Settling(ReplOffset, Position);
+pub(super) struct Settling(ReplOffset, WritePosition);
 
 impl Settling {
     /// Not inside a transaction or script.

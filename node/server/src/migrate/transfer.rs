@@ -13,7 +13,7 @@ use super::sender::read_replies;
 use super::{Target, import};
 use crate::client::ClientFlags;
 use crate::cluster::durability;
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::propagation::Unit;
 use crate::time::Moment;
 use crate::{ClientId, Server};
@@ -51,7 +51,7 @@ pub(super) struct Transfer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Clearance {
     Unasked,
-    Asked(Position),
+    Asked(WritePosition),
     Given,
 }
 

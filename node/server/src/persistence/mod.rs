@@ -31,6 +31,7 @@ pub use spool::{MEMORY_BUDGET_BYTES, SnapshotRead, SnapshotReader, Spool};
 pub use startup::load_first_part;
 
 use self::disk::Lane;
+use crate::gate::WritePosition;
 use crate::part::Part;
 use crate::{Server, pause, scripting};
 
@@ -119,7 +120,7 @@ impl Persistence {
     }
 
     /// The same, as the gate counts.
-    pub fn synced_position(&self) -> Option<crate::gate::Position> {
+    pub fn synced_position(&self) -> Option<WritePosition> {
         self.aof.synced_position()
     }
 

@@ -15,7 +15,7 @@ pub use self::moves::{admit_write, note_copies};
 use self::seats::Seats;
 use crate::client::{Clients, Kind};
 use crate::dispatch::{Refusal, Request};
-use crate::gate::{Gate, Position};
+use crate::gate::{Gate, WritePosition};
 use crate::info::{Info, Section};
 use crate::part::Part;
 use crate::table::may_write;
@@ -35,7 +35,7 @@ pub(super) struct Leadership {
     /// The record that a successor would read may list this node alone, so replies wait for its disk.
     is_alone: bool,
     /// All up to here may have been shown to a client, by this node or by the one before it.
-    shown: Position,
+    shown: WritePosition,
     /// When nothing waited, or something last passed.
     moved_at: Moment,
     probed_at: Moment,
@@ -175,7 +175,7 @@ fn poll(server: &mut Server) {
 }
 
 /// How far this node's own disk has everything.
-fn on_disk(server: &Server) -> Option<Position> {
+fn on_disk(server: &Server) -> Option<WritePosition> {
     if server.config.appendonly { server.persistence.synced_position() } else { Some(server.gate.position()) }
 }
 

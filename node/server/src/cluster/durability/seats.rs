@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotwise_cluster::Member;
 use slotwise_config::Config;
 
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::replication::Echo;
 use crate::time::Moment;
 
@@ -14,7 +14,7 @@ const RECONNECT_TIME: Duration = Duration::from_millis(100);
 
 struct Seat {
     member: Member,
-    echoed: Position,
+    echoed: WritePosition,
     /// When it last owed nothing, or echoed more.
     heard_at: Moment,
     unlinked_at: Option<Moment>,
@@ -55,7 +55,7 @@ impl Seats {
     }
 
     /// Those that a record may list, as they have everything up to `shown`.
-    pub fn fit(&self, shown: Position) -> Vec<Member> {
+    pub fn fit(&self, shown: WritePosition) -> Vec<Member> {
         self.0.iter().filter(|seat| !seat.is_absent && seat.echoed >= shown).map(|seat| seat.member).collect()
     }
 
@@ -64,7 +64,7 @@ impl Seats {
         self.0.retain(|seat| !seat.is_absent || members.contains(&seat.member));
     }
 
-    pub fn least_echo(&self) -> Option<Position> {
+    pub fn least_echo(&self) -> Option<WritePosition> {
         self.0.iter().map(|seat| seat.echoed).min()
     }
 }

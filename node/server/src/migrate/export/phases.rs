@@ -9,7 +9,7 @@ use super::Export;
 use super::chase::{Chase, Writers};
 use super::line::{Asked, Line};
 use crate::Server;
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::migrate::changes::Changes;
 use crate::migrate::import::{DECLINED, LEASE, TAKEN, record};
 use crate::migrate::jobs::End;
@@ -35,7 +35,7 @@ pub(super) enum Phase {
     Chasing(Chase),
     Sealing {
         /// The gate's position before the hold.
-        began: Position,
+        began: WritePosition,
         hold: Settling,
         seal: Seal,
         since: Moment,

@@ -12,7 +12,7 @@ use std::time::Duration;
 use slotwise_replication::ReplOffset;
 
 use crate::Host;
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::persistence::disk::{self, File, Files, Lane, Task, take_finished};
 use crate::time::Moment;
 
@@ -29,7 +29,7 @@ pub const RETRY_PERIOD: Duration = Duration::from_millis(100);
 /// A moment in the server's history of writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark {
-    pub position: Position,
+    pub position: WritePosition,
     pub offset: ReplOffset,
 }
 

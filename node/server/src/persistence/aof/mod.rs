@@ -18,6 +18,7 @@ use slotwise_resp::encode_command;
 
 use super::disk::Access;
 use crate::Server;
+use crate::gate::WritePosition;
 
 /// With more than this waiting for the disk, writers wait too.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
@@ -90,7 +91,7 @@ impl Aof {
         self.log.as_ref().filter(|_| self.state == State::Complete).map(|log| log.synced.offset)
     }
 
-    pub fn synced_position(&self) -> Option<crate::gate::Position> {
+    pub fn synced_position(&self) -> Option<WritePosition> {
         self.log.as_ref().filter(|_| self.state == State::Complete).map(|log| log.synced.position)
     }
 

@@ -8,7 +8,7 @@ use slotwise_resp::encode_command;
 use super::{Replica, Stage};
 use crate::Server;
 use crate::client::ClientFlags;
-use crate::gate::Position;
+use crate::gate::WritePosition;
 use crate::replication::Replication;
 use crate::time::Moment;
 
@@ -16,14 +16,14 @@ use crate::time::Moment;
 pub struct Probing {
     /// Only a replica that has named itself is sent a probe.
     witness: Option<Witness>,
-    sent: Option<(Position, Moment)>,
-    echoed: Option<Position>,
+    sent: Option<(WritePosition, Moment)>,
+    echoed: Option<WritePosition>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Echo {
     pub member: Member,
-    pub position: Position,
+    pub position: WritePosition,
     /// When the last probe left, if it has been answered.
     pub answered_probe_of: Option<Moment>,
     /// It has confirmed all that there is to confirm.
@@ -37,7 +37,7 @@ impl Probing {
         let number = |name| value(name)?.parse::<u64>().ok();
         self.witness =
             value("MEMBER").and_then(Member::parse).zip(number("TERM")).map(|(member, term)| Witness { member, term });
-        let echoed = number("PROBE").map(Position::from_wire);
+        let echoed = number("PROBE").map(WritePosition::from_wire);
         self.echoed = self.echoed.max(echoed.min(self.sent.map(|(position, _)| position)));
     }
 
@@ -52,7 +52,7 @@ impl Probing {
 
 impl Replication {
     /// Of the linked replicas that know of `term`. `latest` is the gate's position.
-    pub fn echoes(&self, term: u64, latest: Position) -> impl Iterator<Item = Echo> + Clone {
+    pub fn echoes(&self, term: u64, latest: WritePosition) -> impl Iterator<Item = Echo> + Clone {
         self.replicas.attached.iter().filter_map(move |Replica { probing, .. }| {
             Some(Echo {
                 member: probing.member_in(term)?,
