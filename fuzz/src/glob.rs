@@ -1,16 +1,21 @@
 //! Patterns. An input is a pattern, a line feed and a text.
 
-use slotwise_resp::glob::{is_pattern, matches, matches_ignoring_case};
+use slotwise_resp::glob::{Pattern, is_pattern};
 
 pub fn check(input: &[u8]) -> bool {
     let Some(end) = input.iter().position(|&byte| byte == b'\n') else { return false };
     let (pattern, text) = (&input[..end], &input[end + 1..]);
-    let is_match = matches(pattern, text);
+    let Ok(checked) = Pattern::new(pattern) else { return false };
+    let is_match = checked.matches(text);
     assert_eq!(is_match, matches_by_table(pattern, text));
     assert!(is_pattern(pattern) || is_match == (pattern == text));
     assert!(matches(&text.iter().flat_map(|&byte| [b'\\', byte]).collect::<Vec<_>>(), text));
-    assert_eq!(matches_ignoring_case(pattern, text), matches_ignoring_case(pattern, &text.to_ascii_uppercase()));
+    assert_eq!(checked.matches_ignoring_case(text), checked.matches_ignoring_case(&text.to_ascii_uppercase()));
     is_match
+}
+
+fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    Pattern::new(pattern).expect("plain text, or one element of an accepted pattern").matches(text)
 }
 
 /// Tries every way in which the stars could share the text, where the real matcher goes back only to the last.

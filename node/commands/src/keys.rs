@@ -1,6 +1,7 @@
 //! Commands on keys of any type.
 
-use slotwise_resp::{Reply, glob};
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 use slotwise_store::{Db, Event, Item, Usage};
 
 use crate::{Call, Error, Handler, Outcome, Spec, args};
@@ -153,8 +154,8 @@ fn copy(call: &mut Call) -> Outcome {
 }
 
 fn keys(call: &mut Call) -> Outcome {
-    let (pattern, array, mut count) = (glob::check(call.arg(1))?, call.reply.defer(), 0);
-    for key in call.db.iter().map(Item::key).filter(|key| pattern == b"*" || glob::matches(pattern, key)) {
+    let (pattern, array, mut count) = (Pattern::new(call.arg(1))?, call.reply.defer(), 0);
+    for key in call.db.iter().map(Item::key).filter(|key| pattern.as_bytes() == b"*" || pattern.matches(key)) {
         call.reply.bulk(key);
         count += 1;
     }

@@ -1,6 +1,7 @@
 //! SCAN, and the cursor, options and reply that it shares with HSCAN, SSCAN and ZSCAN.
 
-use slotwise_resp::{Reply, glob};
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 use slotwise_store::Collection;
 
 use crate::args::{self, Options};
@@ -72,7 +73,7 @@ fn parse_cursor(arg: &[u8]) -> Result<u64, Error> {
 
 struct Filter<'a> {
     count: usize,
-    pattern: Option<&'a [u8]>,
+    pattern: Option<Pattern<&'a [u8]>>,
     type_name: Option<&'a [u8]>,
 }
 
@@ -85,7 +86,7 @@ impl<'a> Filter<'a> {
                     let count = usize::try_from(options.integer()?).ok();
                     filter.count = count.filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
                 }
-                b"MATCH" => filter.pattern = Some(glob::check(options.value()?)?).filter(|&pattern| pattern != b"*"),
+                b"MATCH" => filter.pattern = Some(Pattern::new(options.value()?)?).filter(|it| it.as_bytes() != b"*"),
                 b"TYPE" if takes_type => filter.type_name = Some(options.value()?),
                 _ => return Err(Error::SYNTAX),
             }
@@ -94,7 +95,7 @@ impl<'a> Filter<'a> {
     }
 
     fn matches(&self, name: &[u8]) -> bool {
-        self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
+        self.pattern.is_none_or(|pattern| pattern.matches(name))
     }
 }
 

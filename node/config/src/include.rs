@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use slotwise_resp::glob;
+use slotwise_resp::glob::{self, Pattern};
 
 /// The caller's file system.
 pub trait Files {
@@ -28,6 +28,7 @@ pub(crate) fn expand(base: &Path, pattern: &Path, files: &mut dyn Files) -> io::
             paths.iter_mut().for_each(|path| path.push(component));
             continue;
         }
+        let wildcard = Pattern::new(wanted).map_err(io::Error::other)?;
         let mut matches = Vec::new();
         for directory in &paths {
             let mut names = match files.list(directory) {
@@ -39,7 +40,7 @@ pub(crate) fn expand(base: &Path, pattern: &Path, files: &mut dyn Files) -> io::
             // As in a shell, a wildcard passes over hidden names, such as an editor's swap file.
             names.retain(|name| {
                 let name = name.as_encoded_bytes();
-                glob::matches(wanted, name) && (wanted.starts_with(b".") || !name.starts_with(b"."))
+                wildcard.matches(name) && (wanted.starts_with(b".") || !name.starts_with(b"."))
             });
             names.sort();
             matches.extend(names.iter().map(|name| directory.join(name)));

@@ -1,6 +1,6 @@
 //! Reading and changing the configuration of a running node: `CONFIG GET` and `CONFIG SET`.
 
-use slotwise_resp::glob;
+use slotwise_resp::glob::{Pattern, TooComplex};
 
 use crate::{Config, DIRECTIVES, Directive, Mutability};
 
@@ -41,7 +41,10 @@ impl SetError {
 
 impl Config {
     /// The names and values that `CONFIG GET` answers for these names and glob patterns, each name once.
-    pub fn matching(&self, patterns: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<(String, Vec<u8>)> {
+    pub fn matching(
+        &self,
+        patterns: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<(String, Vec<u8>)>, TooComplex> {
         let mut found: Vec<(String, Vec<u8>)> = Vec::new();
         let mut add = |name: &str, directive: &Directive| {
             if !found.iter().any(|(known, _)| known.eq_ignore_ascii_case(name)) {
@@ -55,14 +58,14 @@ impl Config {
                 add(&String::from_utf8_lossy(pattern), directive);
                 continue;
             }
-            let pattern = pattern.to_ascii_lowercase();
+            let pattern = Pattern::new(pattern.to_ascii_lowercase())?;
             for directive in DIRECTIVES.iter().filter(|directive| !directive.hidden) {
-                for name in directive.names().filter(|name| glob::matches(&pattern, name.as_bytes())) {
+                for name in directive.names().filter(|name| pattern.matches(name.as_bytes())) {
                     add(name, directive);
                 }
             }
         }
-        found
+        Ok(found)
     }
 
     /// This configuration with all of these values set, or the first reason why not. The caller puts the changed

@@ -1,7 +1,7 @@
 //! The patterns of KEYS, PSUBSCRIBE, ACL and CONFIG GET: `*`, `?`, `[a-z]`, `[^a]` and `\` to escape.
 //!
-//! A match takes no memory, and at most the pattern's length times the text's length in steps. For a pattern that has
-//! passed [`check`], it takes at most [`LONGEST_STRETCH`] steps for each byte of the text.
+//! Only a [`Pattern`] can be matched. That takes no memory, and at most [`LONGEST_STRETCH`] steps for each byte of the
+//! text.
 
 /// Only what lies between two stars is ever tried again.
 pub const LONGEST_STRETCH: usize = 1024;
@@ -10,10 +10,39 @@ pub const LONGEST_STRETCH: usize = 1024;
 #[error("pattern too complex: after a `*` or `[`, at most {LONGEST_STRETCH} bytes may come before the next `*`")]
 pub struct TooComplex;
 
-/// Gives back a pattern whose cost is bounded. Plain text at its start is read only once, so it may have any length.
-pub fn check(pattern: &[u8]) -> Result<&[u8], TooComplex> {
+/// A pattern whose cost is bounded, in bytes that it borrows or owns.
+#[derive(Clone, Copy, Debug)]
+pub struct Pattern<B>(B);
+
+impl<B: AsRef<[u8]>> Pattern<B> {
+    pub fn new(bytes: B) -> Result<Self, TooComplex> {
+        check(bytes.as_ref())?;
+        Ok(Pattern(bytes))
+    }
+
+    /// For bytes that [`Pattern::new`] accepted before they were stored.
+    pub fn accepted_earlier(bytes: B) -> Self {
+        debug_assert_eq!(check(bytes.as_ref()), Ok(()));
+        Pattern(bytes)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.as_ref()
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        matches(self.as_bytes(), text)
+    }
+
+    pub fn matches_ignoring_case(&self, text: &[u8]) -> bool {
+        matches_ignoring_case(self.as_bytes(), text)
+    }
+}
+
+/// Plain text at a pattern's start is read only once, so it may have any length.
+fn check(pattern: &[u8]) -> Result<(), TooComplex> {
     if pattern.len() <= LONGEST_STRETCH {
-        return Ok(pattern);
+        return Ok(());
     }
     let (mut rest, mut stretch_start, mut previous) = (pattern, None, 0);
     while let Some((_, after)) = split_element(rest, 0, |byte| byte) {
@@ -27,14 +56,14 @@ pub fn check(pattern: &[u8]) -> Result<&[u8], TooComplex> {
         }
         (previous, rest) = (rest[0], after);
     }
-    Ok(pattern)
+    Ok(())
 }
 
-pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_folded(pattern, text, |byte| byte)
 }
 
-pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
+fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
     matches_folded(pattern, text, |byte| byte.to_ascii_lowercase())
 }
 

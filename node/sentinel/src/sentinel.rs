@@ -4,8 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use slotwise_config::Secret;
+use slotwise_resp::Value;
+use slotwise_resp::glob::Pattern;
 use slotwise_resp::number::parse_i64;
-use slotwise_resp::{Value, glob};
 
 use crate::address::Address;
 use crate::group::{Fields, Group, Summary};
@@ -271,8 +272,8 @@ impl Sentinel {
     }
 
     /// Gives the number of primaries whose names match.
-    pub fn reset(&mut self, pattern: &[u8]) -> usize {
-        let matching = self.groups.iter_mut().filter(|group| glob::matches(pattern, group.name.as_bytes()));
+    pub fn reset(&mut self, pattern: Pattern<&[u8]>) -> usize {
+        let matching = self.groups.iter_mut().filter(|group| pattern.matches(group.name.as_bytes()));
         matching.map(|group| group.reset(&mut self.local)).count()
     }
 

@@ -90,6 +90,54 @@ fn a_pattern_that_could_take_long_is_refused_by_every_command_that_takes_one() {
     assert_eq!(client.texts(command!["KEYS", format!("{}*", &name[1..])]), [name]);
 }
 
+/// With the longest stretch that is allowed after its star, and this many bytes more.
+fn stretched(excess: usize) -> String {
+    format!("*{}", "a".repeat(1023 + excess))
+}
+
+#[test]
+fn a_pattern_that_could_take_long_is_refused_in_an_acl_rule_and_leaves_the_user_as_it_was() {
+    let node = capped("").start();
+    let mut client = node.client();
+    client.ok(command!["ACL", "SETUSER", "app", "+@all", format!("~{}", stretched(0)), format!("&{}", stretched(0))]);
+    let before = client.texts("ACL LIST");
+    for rule in ["~_", "%R~_", "%W~_", "&_", "(+get ~_)", "(&_)"] {
+        let error = client.error(command!["ACL", "SETUSER", "app", "on", rule.replace('_', &stretched(1))]);
+        assert!(error.contains("pattern too complex"), "{rule}: {error}");
+    }
+    assert_eq!(client.texts("ACL LIST"), before);
+    client.ok(command!["ACL", "DRYRUN", "app", "GET", "a".repeat(2000)]);
+    client.ok(command!["ACL", "DRYRUN", "app", "PUBLISH", "a".repeat(2000), "news"]);
+}
+
+#[test]
+fn a_pattern_that_could_take_long_is_refused_in_a_file() {
+    let costly = stretched(1);
+    let user = format!("user app on ~{costly}\n");
+    let with_acl_file = |text: &str| capped("--aclfile users.acl").file("users.acl", text);
+    for setup in [capped("").config(&user), with_acl_file(&user), capped("").config(&format!("include {costly}\n"))] {
+        let output = setup.refused();
+        assert!(output.contains("pattern too complex"), "{output}");
+    }
+
+    let node = with_acl_file("user old on\n").start();
+    std::fs::write(node.dir().join("users.acl"), user).unwrap();
+    let error = node.client().error("ACL LOAD");
+    assert!(error.contains("users.acl:1") && error.contains("pattern too complex"), "{error}");
+    assert_eq!(node.client().texts("ACL USERS"), ["default", "old"]);
+}
+
+#[test]
+fn a_pattern_that_could_take_long_is_refused_by_a_sentinel() {
+    let sentinel = capped("--sentinel").config("").start();
+    let mut client = sentinel.client();
+    for start in ["SENTINEL RESET", "SENTINEL CONFIG GET", "SENTINEL CONFIG GET loglevel"] {
+        let error = client.error(start.split(' ').chain([stretched(1).as_str()]).collect::<Vec<_>>());
+        assert!(error.starts_with("ERR pattern too complex"), "{start}: {error}");
+    }
+    assert_eq!(client.int(command!["SENTINEL", "RESET", stretched(0)]), 0);
+}
+
 #[test]
 fn a_reply_from_a_peer_that_nests_without_end_closes_its_link() {
     let peer = TcpListener::bind("127.0.0.1:0").unwrap();

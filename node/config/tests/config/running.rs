@@ -67,7 +67,7 @@ fn values_are_printed_in_their_canonical_form() {
 #[test]
 fn get_answers_each_name_once_and_hidden_ones_only_by_name() {
     let names = |patterns: &[&str]| -> Vec<_> {
-        Config::default().matching(patterns).into_iter().map(|(name, _)| name).collect()
+        Config::default().matching(patterns).unwrap().into_iter().map(|(name, _)| name).collect()
     };
     assert_eq!(names(&["*OF", "replicaof", "appendfilename", "nope"]), ["replicaof", "slaveof", "appendfilename"]);
     assert_eq!(names(&["key-load-*"]), [""; 0]);

@@ -2,7 +2,7 @@
 
 use slotwise_commands::KeyFlags;
 use slotwise_config::ChannelsDefault;
-use slotwise_resp::glob;
+use slotwise_resp::glob::Pattern;
 
 use super::command_rules::{Catalogue, CommandRules};
 use super::is_one_word;
@@ -51,13 +51,15 @@ pub enum ChannelUse {
     Pattern,
 }
 
+type OwnedPattern = Pattern<Vec<u8>>;
+
 #[derive(Clone)]
 pub struct Selector {
     pub commands: CommandRules,
     /// `None` is every key.
-    keys: Option<Vec<(Vec<u8>, KeyRights)>>,
+    keys: Option<Vec<(OwnedPattern, KeyRights)>>,
     /// `None` is every channel.
-    channels: Option<Vec<Vec<u8>>>,
+    channels: Option<Vec<OwnedPattern>>,
 }
 
 impl Selector {
@@ -93,9 +95,9 @@ impl Selector {
 
     fn add_keys(&mut self, pattern: &[u8], rights: KeyRights) -> Result<(), RuleError> {
         let patterns = self.keys.as_mut().ok_or(RuleError::PatternAfterAllKeys)?;
-        match patterns.iter_mut().find(|(known, _)| known == pattern) {
+        match patterns.iter_mut().find(|(known, _)| known.as_bytes() == pattern) {
             Some((_, known_rights)) => *known_rights |= rights,
-            None if is_one_word(pattern) => patterns.push((pattern.to_vec(), rights)),
+            None if is_one_word(pattern) => patterns.push((Pattern::new(pattern.to_vec())?, rights)),
             None => return Err(RuleError::Syntax),
         }
         Ok(())
@@ -106,8 +108,8 @@ impl Selector {
         if !is_one_word(pattern) {
             return Err(RuleError::Syntax);
         }
-        if !patterns.iter().any(|known| known == pattern) {
-            patterns.push(pattern.to_vec());
+        if !patterns.iter().any(|known| known.as_bytes() == pattern) {
+            patterns.push(Pattern::new(pattern.to_vec())?);
         }
         Ok(())
     }
@@ -117,14 +119,14 @@ impl Selector {
     }
 
     pub fn allows_key(&self, key: &[u8], needed: KeyRights) -> bool {
-        self.has_key_pattern(needed, |pattern| glob::matches(pattern, key))
+        self.has_key_pattern(needed, |pattern| pattern.matches(key))
     }
 
     pub fn allows_every_key(&self, needed: KeyRights) -> bool {
-        self.has_key_pattern(needed, |pattern| pattern == b"*")
+        self.has_key_pattern(needed, |pattern| pattern.as_bytes() == b"*")
     }
 
-    fn has_key_pattern(&self, needed: KeyRights, fits: impl Fn(&[u8]) -> bool) -> bool {
+    fn has_key_pattern(&self, needed: KeyRights, fits: impl Fn(&OwnedPattern) -> bool) -> bool {
         let Some(patterns) = &self.keys else { return true };
         patterns.iter().any(|(pattern, rights)| rights.contains(needed) && fits(pattern))
     }
@@ -132,8 +134,8 @@ impl Selector {
     pub fn allows_channel(&self, channel: &[u8], usage: ChannelUse) -> bool {
         let Some(patterns) = &self.channels else { return true };
         patterns.iter().any(|pattern| match usage {
-            ChannelUse::Name => glob::matches(pattern, channel),
-            ChannelUse::Pattern => pattern == channel,
+            ChannelUse::Name => pattern.matches(channel),
+            ChannelUse::Pattern => pattern.as_bytes() == channel,
         })
     }
 
@@ -141,7 +143,7 @@ impl Selector {
         match &self.keys {
             // Written out, a `*` with both rights reads back as `allkeys`, which no other pattern may follow.
             Some(patterns) if !self.allows_every_key(KeyRights::all()) => {
-                patterns.iter().map(|(pattern, rights)| [rights.prefix(), pattern].concat()).collect()
+                patterns.iter().map(|(pattern, rights)| [rights.prefix(), pattern.as_bytes()].concat()).collect()
             }
             _ => vec![b"~*".into()],
         }
@@ -149,7 +151,7 @@ impl Selector {
 
     pub fn channel_words(&self) -> Vec<Vec<u8>> {
         match &self.channels {
-            Some(patterns) => patterns.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect(),
+            Some(patterns) => patterns.iter().map(|pattern| [b"&", pattern.as_bytes()].concat()).collect(),
             None => vec![b"&*".into()],
         }
     }

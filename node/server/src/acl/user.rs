@@ -2,6 +2,7 @@
 
 use slotwise_commands::shown;
 use slotwise_config::ChannelsDefault;
+use slotwise_resp::glob::TooComplex;
 
 use super::command_rules::Catalogue;
 use super::password::PasswordHash;
@@ -29,6 +30,8 @@ pub enum RuleError {
     NoSuchPassword,
     #[error("The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters")]
     BadHash,
+    #[error(transparent)]
+    Pattern(#[from] TooComplex),
 }
 
 /// Displays as the answer to `ACL SETUSER`.

@@ -4,7 +4,6 @@ use std::mem;
 
 use slotwise_commands::{Error, Outcome, Spec, commands};
 use slotwise_config::{Config, Rewrite, SetError, SetRights};
-use slotwise_resp::glob;
 
 use super::tls;
 use crate::dispatch::{Handler, Request};
@@ -24,8 +23,7 @@ pub(super) const COMMANDS: &[Spec<Handler>] = commands! { Server;
 };
 
 fn get(server: &mut Server, request: &mut Request) -> Outcome {
-    request.args_from(2).iter().try_for_each(|pattern| glob::check(pattern).map(drop))?;
-    let found = server.config.matching(request.args_from(2));
+    let found = server.config.matching(request.args_from(2))?;
     request.reply.map(found.len());
     for (name, value) in found {
         request.reply.bulk(name);

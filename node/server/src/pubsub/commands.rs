@@ -46,7 +46,7 @@ fn subscribe(server: &mut Server, request: &mut Request, topic: Topic) -> Outcom
         return Err(Error::fixed("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
     if topic == Pattern {
-        request.args_from(1).iter().try_for_each(|pattern| glob::check(pattern).map(drop))?;
+        request.args_from(1).iter().try_for_each(|pattern| glob::Pattern::new(pattern).map(drop))?;
     }
     let client = &mut server.clients[request.client];
     for name in request.args_from(1) {
@@ -91,12 +91,13 @@ fn publish(server: &mut Server, request: &mut Request, topic: Topic) -> Outcome 
 }
 
 fn channels(server: &mut Server, request: &mut Request, topic: Topic) -> Outcome {
-    let pattern = match request.args_from(2) {
+    let pattern: &[u8] = match request.args_from(2) {
         [] => b"*",
-        [pattern] => glob::check(pattern)?,
+        [pattern] => pattern,
         _ => return Err(Error::subcommand_syntax(request.args)),
     };
-    let names = server.pubsub.of(topic).keys().filter(|name| glob::matches(pattern, name));
+    let pattern = glob::Pattern::new(pattern)?;
+    let names = server.pubsub.of(topic).keys().filter(|name| pattern.matches(name));
     request.reply.bulks(names.collect::<Vec<_>>());
     Ok(())
 }

@@ -118,8 +118,8 @@ impl PubSub {
             send(ids, &[if topic == Topic::ShardChannel { b"smessage" } else { b"message" }, channel, message]);
         }
         if topic == Topic::Channel {
-            for (pattern, ids) in self.of(Topic::Pattern).iter().filter(|(pattern, _)| glob::matches(pattern, channel))
-            {
+            let fits = |pattern: &[u8]| glob::Pattern::accepted_earlier(pattern).matches(channel);
+            for (pattern, ids) in self.of(Topic::Pattern).iter().filter(|(pattern, _)| fits(pattern)) {
                 send(ids, &[b"pmessage", pattern, channel, message]);
             }
         }

@@ -5,8 +5,9 @@ use std::time::Duration;
 use slotwise_commands::args::{Keyword, is};
 use slotwise_commands::{Error, Outcome, Spec, commands, shown};
 use slotwise_persist::dump::{Payload, PayloadError, encode_functions};
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 use slotwise_resp::number::parse_i64;
-use slotwise_resp::{Reply, glob};
 use slotwise_script::{Functions, Library, OnConflict};
 
 use super::run::{Family, Parameters, kill, run};
@@ -166,10 +167,9 @@ fn list(server: &mut Server, request: &mut Request) -> Outcome {
             _ => return Err(Error::other(format_args!("Unknown argument {}", shown(option)))),
         }
     }
-    let pattern = pattern.map(glob::check).transpose()?;
-    let is_listed = |library: &&Library| {
-        pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name.as_bytes()))
-    };
+    let pattern = pattern.map(Pattern::new).transpose()?;
+    let is_listed =
+        |library: &&Library| pattern.is_none_or(|pattern| pattern.matches_ignoring_case(library.name.as_bytes()));
     let libraries: Vec<_> = server.scripting.functions.libraries().filter(is_listed).collect();
     request.reply.array(libraries.len());
     libraries.into_iter().for_each(|library| describe(library, with_code, request.reply));

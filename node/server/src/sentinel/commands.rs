@@ -3,7 +3,8 @@
 use slotwise_commands::args::{self, Keyword};
 use slotwise_commands::{Error, Outcome, Spec, commands, shown};
 use slotwise_config::SetRights;
-use slotwise_resp::{Reply, glob};
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 use slotwise_sentinel::{Address, Crashes, Epoch, Fields, HELLO_CHANNEL, Refusal, Sentinel};
 
 use super::{SentinelMode, file, now};
@@ -93,7 +94,7 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn reset(server: &mut Server, request: &mut Request) -> Outcome {
-    request.reply.count(machine(server)?.reset(request.arg(2)));
+    request.reply.count(machine(server)?.reset(Pattern::new(request.arg(2))?));
     Ok(())
 }
 
@@ -249,11 +250,12 @@ fn config(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn get_settings(server: &mut Server, reply: &mut Reply, patterns: &[&[u8]]) -> Outcome {
-    let level = server.config.matching(["loglevel"]).into_iter().map(|(_, level)| ("loglevel", level));
+    let level = server.config.matching(["loglevel"])?.into_iter().map(|(_, level)| ("loglevel", level));
     let mut unlisted: Vec<_> = machine(server)?.settings().into_iter().chain(level).collect();
     let mut found = Vec::new();
-    for pattern in patterns.iter().map(|pattern| pattern.to_ascii_lowercase()) {
-        found.extend(unlisted.extract_if(.., |(name, _)| glob::matches(&pattern, name.as_bytes())));
+    for pattern in patterns {
+        let pattern = Pattern::new(pattern.to_ascii_lowercase())?;
+        found.extend(unlisted.extract_if(.., |(name, _)| pattern.matches(name.as_bytes())));
     }
     reply.map(found.len());
     found.iter().flat_map(|(name, value)| [name.as_bytes(), value]).for_each(|word| reply.bulk(word));

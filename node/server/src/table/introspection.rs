@@ -2,7 +2,8 @@
 
 use slotwise_commands::args::{self, Keyword};
 use slotwise_commands::{Begin, Error, Find, Flags, KeyFlags, KeySpec, Outcome, Spec, commands};
-use slotwise_resp::{Reply, glob};
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 
 use super::{Command, Table, docs};
 use crate::Server;
@@ -67,8 +68,8 @@ fn list(server: &mut Server, request: &mut Request) -> Outcome {
             b"MODULE" => specs.clear(),
             b"ACLCAT" => specs.retain(|spec| spec.categories().iter_names().any(|(name, _)| args::is(value, name))),
             b"PATTERN" => {
-                let pattern = glob::check(value)?;
-                specs.retain(|spec| glob::matches_ignoring_case(pattern, spec.name.as_bytes()));
+                let pattern = Pattern::new(value)?;
+                specs.retain(|spec| pattern.matches_ignoring_case(spec.name.as_bytes()));
             }
             _ => return Err(Error::SYNTAX),
         },
