@@ -10,6 +10,7 @@ mod network;
 mod process;
 mod scrapes;
 mod settings;
+mod supervisor;
 mod system;
 mod tls;
 
@@ -73,7 +74,9 @@ fn check(paths: &[PathBuf]) -> ExitCode {
 fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
     let (loaded, config_file) = settings::load(command_line)?;
     let config = &loaded.config;
-    if config.daemonize {
+    let supervisor = supervisor::Supervisor::find(config.supervised);
+    // systemd listens only to the process that it started.
+    if config.daemonize && !matches!(supervisor, Ok(Some(_))) {
         system::detach()?;
     }
     let log_level = log::start(config)?;
@@ -81,6 +84,10 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
     for (directive, reason) in loaded.without_effect() {
         tracing::warn!("The directive {directive} has no effect: {reason}");
     }
+    let supervisor = supervisor.unwrap_or_else(|reason| {
+        tracing::warn!("The directive supervised has no effect: {reason}");
+        None
+    });
     let _pid_file = config.pidfile.as_deref().map(settings::PidFile::write);
 
     let tls = tls::Tls::default();
@@ -89,7 +96,7 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
     let host = Host {
         clock: Box::new(clock::SystemClock::new()),
         disk: Box::new(disk::SystemDisk::start(&waker)?),
-        process: Box::new(process::ThisProcess::new(config_file, &waker, log_level)?),
+        process: Box::new(process::ThisProcess::new(config_file, &waker, log_level, supervisor)?),
         bus: Box::new(bus::ThreadedBus::new(Arc::clone(&waker), tls)),
         network: Box::new(network),
     };

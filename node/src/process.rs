@@ -8,11 +8,12 @@ use std::{io, thread};
 use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use slotwise_config::{Config, LogLevel};
-use slotwise_server::{AllocatorUsage, Census, Child, CpuUsage, Identity, Process, Signal};
+use slotwise_server::{AllocatorUsage, Census, Child, CpuUsage, Identity, Milestone, Process, Signal};
 use tikv_jemalloc_ctl::{epoch, stats, version};
 
 use crate::http::Http;
 use crate::log::LevelSwitch;
+use crate::supervisor::Supervisor;
 use crate::{child, settings, system};
 
 pub struct ThisProcess {
@@ -21,10 +22,16 @@ pub struct ThisProcess {
     garbage: mpsc::Sender<Box<dyn Send>>,
     log_level: LevelSwitch,
     http: Http,
+    supervisor: Option<Supervisor>,
 }
 
 impl ThisProcess {
-    pub fn new(config_file: Option<PathBuf>, waker: &Arc<Waker>, log_level: LevelSwitch) -> io::Result<ThisProcess> {
+    pub fn new(
+        config_file: Option<PathBuf>,
+        waker: &Arc<Waker>,
+        log_level: LevelSwitch,
+        supervisor: Option<Supervisor>,
+    ) -> io::Result<ThisProcess> {
         let allocator = version::read().unwrap_or_default().split('-').next().unwrap_or_default();
         let identity = Identity {
             pid: std::process::id(),
@@ -33,6 +40,7 @@ impl ThisProcess {
             os: system::os_name(),
             allocator: format!("jemalloc-{allocator}"),
             system_memory_bytes: system::bytes_in("/proc/meminfo", "MemTotal:"),
+            is_supervised: supervisor.is_some(),
         };
         let (garbage, to_free) = mpsc::channel();
         thread::Builder::new().name("free".into()).spawn(move || free_garbage(&to_free))?;
@@ -42,6 +50,7 @@ impl ThisProcess {
             garbage,
             log_level,
             http: Http::default(),
+            supervisor,
         })
     }
 }
@@ -84,6 +93,12 @@ impl Process for ThisProcess {
 
     fn set_readiness(&mut self, readiness: Result<(), &'static str>) {
         self.http.set_readiness(readiness);
+    }
+
+    fn tell_supervisor(&mut self, milestone: Milestone) {
+        if let Some(supervisor) = &self.supervisor {
+            supervisor.tell(milestone);
+        }
     }
 
     fn awaits_census(&self) -> bool {

@@ -62,7 +62,7 @@ directives! {
     "shutdown-on-sigterm" shutdown_on_sigterm: ShutdownFlags = ShutdownFlags::empty(), Own;
     "dynamic-hz" dynamic_hz: bool = true,
         Own, no_effect("background work is paced by what there is to do, not by the number of clients");
-    "supervised" supervised: Supervised = Supervised::No, Own, fixed, no_effect("no service manager is notified");
+    "supervised" supervised: Supervised = Supervised::No, Own, fixed;
     "syslog-enabled" syslog_enabled: bool = false, Own, fixed, no_effect(NO_SYSLOG);
     "syslog-ident" syslog_ident: String = "redis".into(), Own, fixed, no_effect(NO_SYSLOG);
     "syslog-facility" syslog_facility: SyslogFacility = SyslogFacility::Local0, Own, fixed, no_effect(NO_SYSLOG);

@@ -13,7 +13,7 @@ use crate::info::{Info, Section};
 use crate::part::Part;
 use crate::pause::{Purpose, Scope};
 use crate::time::Moment;
-use crate::{ClientId, Server, Signal, cluster, persistence, replication};
+use crate::{ClientId, Milestone, Server, Signal, cluster, persistence, replication};
 
 pub const PART: Part = Part { commands: &[COMMANDS], poll, info, ..Part::IDLE };
 
@@ -100,6 +100,7 @@ impl Server {
         replication::report_lagging_replicas(self);
         match persistence::finish(self, self.shutdown.flags) {
             Ok(()) => {
+                self.host.process.tell_supervisor(Milestone::Exiting);
                 cluster::save_now(self);
                 self.host.network.stop_listening();
                 self.flush_clients();

@@ -21,6 +21,7 @@ pub struct Setup {
     program: Program,
     config_file: Option<PathBuf>,
     arguments: Vec<String>,
+    variables: Vec<(String, String)>,
     password: Option<String>,
     limits: Vec<Limit>,
     port: Port,
@@ -36,7 +37,17 @@ impl Setup {
         let dir = home.path().join("data");
         fs::create_dir(&dir).expect("a data folder");
         let (program, port) = (program.into(), Port::reserve());
-        Setup { program, config_file: None, arguments: Vec::new(), password: None, limits: Vec::new(), port, dir, home }
+        Setup {
+            program,
+            config_file: None,
+            arguments: Vec::new(),
+            variables: Vec::new(),
+            password: None,
+            limits: Vec::new(),
+            port,
+            dir,
+            home,
+        }
     }
 
     /// Adds to the command line, as in `--appendonly yes --save 60 1`.
@@ -61,6 +72,12 @@ impl Setup {
     pub fn password(mut self, password: &str) -> Setup {
         self.arguments.extend(["--requirepass", password, "--masterauth", password].map(String::from));
         self.password = Some(password.into());
+        self
+    }
+
+    /// Sets a variable of its environment.
+    pub fn variable(mut self, name: &str, value: &str) -> Setup {
+        self.variables.push((name.into(), value.into()));
         self
     }
 
@@ -134,7 +151,7 @@ impl Setup {
                 command.args(["--enable-debug-command", "yes"]);
             }
         }
-        command.args(&self.arguments).current_dir(&self.dir);
+        command.args(&self.arguments).envs(self.variables.iter().cloned()).current_dir(&self.dir);
         command.stdin(Stdio::null()).stdout(log.try_clone().expect("a second handle")).stderr(log);
         for &limit in &self.limits {
             // SAFETY: it makes only bare system calls, so it may run between fork and exec.

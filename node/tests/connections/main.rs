@@ -10,6 +10,7 @@ mod process;
 mod protocol;
 mod pubsub;
 mod statistics;
+mod systemd;
 mod tracking;
 mod transactions;
 

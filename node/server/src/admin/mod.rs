@@ -97,7 +97,7 @@ fn describe_process(server: &Server, info: &mut Info) {
     info.field("os", &identity.os);
     info.field("arch_bits", usize::BITS);
     info.field("process_id", identity.pid);
-    info.field("process_supervised", "no");
+    info.field("process_supervised", if identity.is_supervised { "systemd" } else { "no" });
     info.field("run_id", &server.run_id);
     info.field("tcp_port", if server.config.port == 0 { server.config.tls_port } else { server.config.port });
     info.field("server_time_usec", server.time.unix_us());

@@ -6,7 +6,7 @@ mod process;
 use std::time::Duration;
 
 pub use network::{Event, Network, Peer, TlsStatus};
-pub use process::{AllocatorUsage, Child, CpuUsage, Identity, Process, Signal};
+pub use process::{AllocatorUsage, Child, CpuUsage, Identity, Milestone, Process, Signal};
 pub use slotwise_sentinel::Exit;
 
 pub use crate::cluster::Bus;

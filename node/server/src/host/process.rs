@@ -18,6 +18,7 @@ pub trait Process {
     fn serve_http(&mut self, config: &Config) -> io::Result<()>;
     /// What `/readyz` answers: `Err` says what the node is waiting for.
     fn set_readiness(&mut self, readiness: Result<(), &'static str>);
+    fn tell_supervisor(&mut self, _milestone: Milestone) {}
     /// Whether a request for `/metrics` is waiting. A process that serves no HTTP has none.
     fn awaits_census(&self) -> bool {
         false
@@ -62,6 +63,16 @@ pub struct Identity {
     pub os: String,
     pub allocator: String,
     pub system_memory_bytes: u64,
+    /// systemd hears of each [`Milestone`].
+    pub is_supervised: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Milestone {
+    /// The data is loaded. Unlike readiness this waits for no other node, which may be started only after this one.
+    Serving,
+    /// The shutdown can no longer fail or be aborted. Told sooner, a supervisor would kill a node that serves on.
+    Exiting,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use super::disk::Lane;
 use super::load::intake::{Duplicates, ExpiredKeys};
 use super::load::{self, Load, Progress, Summary};
 use crate::propagation::Unit;
-use crate::{Server, StartError, replication};
+use crate::{Milestone, Server, StartError, replication};
 
 pub enum Startup {
     /// Loading waits until every part has started and the node knows its role.
@@ -93,6 +93,7 @@ fn conclude(server: &mut Server, summary: Summary, from_aof: bool) -> Result<(),
     }
     announce_expired(server, summary);
     tracing::info!("Ready to accept connections");
+    server.host.process.tell_supervisor(Milestone::Serving);
     Ok(())
 }
 
