@@ -24,9 +24,11 @@ pub fn status(
     let unready = alarm.or(assessment.unready());
     let has_slots = pass.seen.sentinels.is_none();
     let served = if has_slots { "every slot is served" } else { "the primary serves" };
+    let remark = blueprint.remark.map(|remark| format!("; {remark}")).unwrap_or_default();
+    let settled = format!("the spec is reached and every replica is in sync{remark}");
     let condition = Conditions { last, generation };
     let conditions = vec![
-        condition.unless(READY, unready, "Settled", "the spec is reached and every replica is in sync"),
+        condition.unless(READY, unready, "Settled", &settled),
         condition.unless(AVAILABLE, assessment.unavailable.as_ref(), "Serving", served),
         condition.when(PROGRESSING, assessment.progressing.as_ref(), "Idle"),
         condition.when(DEGRADED, alarm.or(assessment.degraded.as_ref()), "Sound"),

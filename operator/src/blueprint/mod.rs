@@ -38,6 +38,8 @@ pub struct Blueprint {
     pub resetting: Vec<String>,
     /// Why `spec.config` is not the one in force.
     pub refusal: Option<Finding>,
+    /// What in the spec is valid but has no effect.
+    pub remark: Option<&'static str>,
     /// The data is not whole yet, so the clients' Service selects no pod.
     pub withholds_clients: bool,
 }
@@ -122,6 +124,9 @@ impl Blueprint {
             config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
             resetting: resetting.into_iter().map(str::to_owned).collect(),
             refusal,
+            // The API server can't refuse a 3 here, because it is also the default.
+            remark: (has_sentinels && spec.shards != 1)
+                .then_some("spec.shards is ignored: Sentinel mode has one shard"),
             withholds_clients: false,
         })
     }
@@ -317,6 +322,14 @@ mod tests {
         for name in ["Cluster-Node-Timeout", "SLAVE-PRIORITY", "Replica-Announce-Port"] {
             assert!(under_sentinels(json!({name: 1})).refusal.unwrap().message.contains("in Sentinel mode"), "{name}");
         }
+    }
+
+    #[test]
+    fn a_number_of_shards_that_sentinel_mode_ignores_is_remarked_on() {
+        let remark = |spec| blueprint(spec, json!({})).remark;
+        assert!(remark(json!({"mode": "Sentinel", "shards": 3})).unwrap().contains("spec.shards"));
+        assert_eq!(remark(json!({"mode": "Sentinel", "shards": 1})), None);
+        assert_eq!(remark(json!({"shards": 3})), None);
     }
 
     #[test]
