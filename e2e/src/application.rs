@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdin, ChildStdout, Stdio};
 use std::time::Instant;
 
+use data_encoding::HEXLOWER;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use slotwise_testkit::Process;
@@ -61,7 +62,7 @@ impl Application {
     /// From now on it connects with TLS, and checks each node's certificate and name.
     #[track_caller]
     pub fn trust(&mut self, authority: &str) {
-        self.order(&format!("trust {}", authority.bytes().map(|byte| format!("{byte:02x}")).collect::<String>()))
+        self.order(&format!("trust {}", HEXLOWER.encode(authority.as_bytes())))
     }
 
     #[track_caller]

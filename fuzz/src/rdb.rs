@@ -8,7 +8,7 @@ use crc_fast::CrcAlgorithm;
 use slotwise_config::{Config, load_text};
 use slotwise_persist::aof::CommandReader;
 use slotwise_persist::dump::{self, Payload};
-use slotwise_persist::rdb::{Fed, RdbReader, Record, ValueLimits};
+use slotwise_persist::rdb::{Checksum, Fed, RdbReader, Record, ValueLimits};
 use slotwise_persist::{Entry, Format, SnapshotWriter};
 use slotwise_resp::Value as Reply;
 use slotwise_store::stream::StreamId;
@@ -48,15 +48,16 @@ pub fn check(input: &[u8]) -> bool {
 }
 
 fn check_payload(bytes: &[u8], limits: &ValueLimits) -> bool {
-    let Ok(payload) = Payload::open(bytes, true) else { return false };
+    let Ok(payload) = Payload::open(bytes, Checksum::Verify) else { return false };
     if let Ok(libraries) = payload.functions() {
         let again = dump::encode_functions(libraries.iter().map(Vec::as_slice));
-        assert_eq!(Payload::open(&again, true).and_then(Payload::functions), Ok(libraries));
+        assert_eq!(Payload::open(&again, Checksum::Verify).and_then(Payload::functions), Ok(libraries));
         return true;
     }
     let Ok(value) = payload.value(limits) else { return false };
     let again = dump::encode(value.as_ref(), true);
-    let again = Payload::open(&again, true).and_then(|payload| payload.value(limits)).expect("our own payload");
+    let again =
+        Payload::open(&again, Checksum::Verify).and_then(|payload| payload.value(limits)).expect("our own payload");
     assert_eq!(describe(again.as_ref()), describe(value.as_ref()));
     true
 }
@@ -76,7 +77,7 @@ fn check_file(file: &[u8], read_bytes: u8, limits: ValueLimits) -> bool {
 }
 
 fn load(file: &[u8], read_bytes: usize, limits: ValueLimits) -> Option<Vec<Key>> {
-    let (mut reader, mut keys) = (RdbReader::new(limits, true), Vec::new());
+    let (mut reader, mut keys) = (RdbReader::new(limits, Checksum::Verify), Vec::new());
     for read in file.chunks(read_bytes) {
         let fed = reader.feed(read, |record| {
             if let Record::Key(key) = record

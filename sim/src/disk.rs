@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
-use slotwise_server::disk::{Access, Disk, File, Files, Job, Lane};
+use slotwise_server::disk::{Access, Disk, File, Files, Job, Lane, directory_of};
 
 /// What a disk holds when the power returns. A directory has no content.
 pub type Image = BTreeMap<PathBuf, Option<Vec<u8>>>;
@@ -56,10 +56,6 @@ fn apply(names: &mut BTreeMap<PathBuf, Node>, change: &NameChange) {
             None => names.remove(path),
         };
     }
-}
-
-fn directory_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 impl State {

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use slotwise_cluster::{Cluster, NodeId};
+use slotwise_cluster::{Cluster, NodeId, Ports};
 use slotwise_resp::Slot;
 use slotwise_sim::cluster::{Fleet, id_of};
 use slotwise_sim::{Machine, PORT, World, secs};
@@ -71,8 +71,14 @@ async fn start_formed(fleet: &Fleet) {
     let id = |number: usize| ids[number];
     let line = |number: usize, flag: &str| {
         let (shard, machine) = (number % fleet.shards, &fleet.machines[number]);
-        let start =
-            format!("{} {}@{},{},shard-id={}", id(number), machine.address(), PORT + 10_000, machine.name(), id(shard));
+        let start = format!(
+            "{} {}@{},{},shard-id={}",
+            id(number),
+            machine.address(),
+            PORT + Ports::BUS_OFFSET,
+            machine.name(),
+            id(shard)
+        );
         let ((first, last), epoch) = (fleet.slots_of(shard), shard + 1);
         match number == shard {
             true => format!("{start} {flag}master - 0 0 {epoch} connected {first}-{last}\n"),

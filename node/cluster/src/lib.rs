@@ -22,7 +22,7 @@ mod time;
 mod view;
 pub mod wire;
 
-pub use cluster::{AdminError, Cluster, FailoverMode, Info, LinkInfo, Publication, SlotChange, Traffic};
+pub use cluster::{AdminError, Cluster, FailoverMode, Info, LinkInfo, Publication, ResetMode, SlotChange, Traffic};
 pub use external::ExternalAddress;
 pub use id::{Epoch, NodeId, ShardId};
 pub use link::{CloseReason, Direction, LinkId};

@@ -1,7 +1,7 @@
 //! DUMP and RESTORE: a value in the form in which it travels between servers.
 
 use slotwise_persist::dump::{self, Payload, PayloadError};
-use slotwise_persist::rdb::{Problem, RdbError, ValueLimits};
+use slotwise_persist::rdb::{Checksum, Problem, RdbError, ValueLimits};
 use slotwise_store::{Event, Expired, Expiry, Usage, Value};
 
 use crate::args::{self, Options};
@@ -92,7 +92,8 @@ fn restore(call: &mut Call) -> Outcome {
 
 fn decode(call: &mut Call) -> Result<Value, Error> {
     let limits = ValueLimits::new(call.config, call.db.rng().u64(..));
-    let payload = Payload::open(call.arg(3), !call.caller.skips_checksums);
+    let checksum = if call.caller.skips_checksums { Checksum::Skip } else { Checksum::Verify };
+    let payload = Payload::open(call.arg(3), checksum);
     payload.and_then(|payload| payload.value(&limits)).map_err(|error| match error {
         PayloadError::Footer => Error::other(error),
         PayloadError::Content(RdbError { problem: problem @ Problem::Unsupported(_), .. }) => {

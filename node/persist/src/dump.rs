@@ -8,7 +8,7 @@ use crate::rdb::input::{Input, Parsed, Stop, malformed};
 use crate::rdb::output::Strings;
 use crate::rdb::value_reader::ValueReader;
 use crate::rdb::value_writer::{ValueWriter, type_byte};
-use crate::rdb::{Dialect, Problem, RdbError, ValueLimits, new_checksum};
+use crate::rdb::{Checksum, Dialect, Problem, RdbError, ValueLimits, new_checksum};
 
 const FOOTER_BYTES: usize = size_of::<u16>() + size_of::<u64>();
 
@@ -68,14 +68,14 @@ pub struct Payload<'a> {
 }
 
 impl<'a> Payload<'a> {
-    pub fn open(payload: &'a [u8], verify_checksum: bool) -> Result<Self, PayloadError> {
+    pub fn open(payload: &'a [u8], checksum: Checksum) -> Result<Self, PayloadError> {
         let (body, &[low, high, stored @ ..]) =
             payload.split_last_chunk::<FOOTER_BYTES>().ok_or(PayloadError::Footer)?;
         let dialect = Dialect::of_payload(u16::from_le_bytes([low, high])).ok_or(PayloadError::Footer)?;
-        if verify_checksum {
-            let mut checksum = new_checksum();
-            checksum.update(&payload[..payload.len() - stored.len()]);
-            if checksum.finalize() != u64::from_le_bytes(stored) {
+        if checksum == Checksum::Verify {
+            let mut computed = new_checksum();
+            computed.update(&payload[..payload.len() - stored.len()]);
+            if computed.finalize() != u64::from_le_bytes(stored) {
                 return Err(PayloadError::Footer);
             }
         }

@@ -11,7 +11,7 @@ use slotwise_store::{Hash, List, Set, SortedSet, Stream, Usage, Value, ValueRef}
 use crate::dump::{self, Payload, PayloadError};
 use crate::rdb::output::Strings;
 use crate::rdb::packed::{Element, listpack};
-use crate::rdb::{Fed, Problem, RdbError, RdbReader, Record, ValueLimits};
+use crate::rdb::{Checksum, Fed, Problem, RdbError, RdbReader, Record, ValueLimits};
 use crate::{Entry, Format, SnapshotWriter};
 
 const RDB: Format = Format::Rdb { compress: true, checksum: true };
@@ -121,7 +121,7 @@ fn save(rng: &mut Rng, values: &[Value]) -> (Vec<u8>, Keys) {
 }
 
 fn load(file: &[u8], piece_bytes: usize) -> Result<Keys, RdbError> {
-    let (mut reader, mut keys) = (RdbReader::new(limits(), true), Keys::new());
+    let (mut reader, mut keys) = (RdbReader::new(limits(), Checksum::Verify), Keys::new());
     for piece in file.chunks(piece_bytes) {
         let fed = reader.feed(piece, |record| {
             if let Record::Key(key) = record {
@@ -173,7 +173,7 @@ fn a_file_that_is_cut_or_changed_anywhere_is_refused() {
 #[test]
 fn bytes_after_the_file_are_left_to_the_caller() {
     let file = [SnapshotWriter::new(RDB, Vec::new()).finish(), b"*1\r\n".to_vec()].concat();
-    let mut reader = RdbReader::new(limits(), true);
+    let mut reader = RdbReader::new(limits(), Checksum::Verify);
     assert_eq!(reader.feed(&file[..12], |_| Ok(())), Ok(Fed::More));
     assert_eq!(reader.feed(&file[12..], |_| Ok(())), Ok(Fed::Finished { unused: 4 }));
     assert_eq!(reader.offset(), 18);
@@ -206,15 +206,15 @@ fn payloads_round_trip_and_damaged_ones_never_panic() {
     let rng = &mut Rng::with_seed(4);
     for value in one_of_each_type(rng, 8) {
         let payload = dump::encode(value.as_ref(), true);
-        let restored = Payload::open(&payload, true).unwrap().value(&limits()).unwrap();
+        let restored = Payload::open(&payload, Checksum::Verify).unwrap().value(&limits()).unwrap();
         assert_eq!(describe(restored.as_ref()), describe(value.as_ref()));
         for _ in 0..1000 {
             let mut damaged = payload.clone();
             damaged[rng.usize(..payload.len())] ^= rng.u8(1..);
-            assert_eq!(Payload::open(&damaged, true).err(), Some(PayloadError::Footer));
+            assert_eq!(Payload::open(&damaged, Checksum::Verify).err(), Some(PayloadError::Footer));
             // What passes without the checksum must be sound enough to be saved and loaded again.
-            if let Ok(value) = Payload::open(&damaged, false).and_then(|payload| payload.value(&limits())) {
-                Payload::open(&dump::encode(value.as_ref(), true), true).unwrap().value(&limits()).unwrap();
+            if let Ok(value) = Payload::open(&damaged, Checksum::Skip).and_then(|payload| payload.value(&limits())) {
+                Payload::open(&dump::encode(value.as_ref(), true), Checksum::Verify).unwrap().value(&limits()).unwrap();
             }
         }
     }
@@ -243,7 +243,7 @@ fn a_stream_with_long_names_loads_whatever_its_chunk_limits_were() {
     }
     let config = Config { stream_node_max_bytes: 0, ..Config::default() };
     let payload = dump::encode(Value::from(stream).as_ref(), false);
-    let restored = Payload::open(&payload, true).unwrap().value(&ValueLimits::new(&config, 7)).unwrap();
+    let restored = Payload::open(&payload, Checksum::Verify).unwrap().value(&ValueLimits::new(&config, 7)).unwrap();
     assert_eq!(restored.as_ref().len(), 3000);
 }
 
@@ -251,5 +251,5 @@ fn a_stream_with_long_names_loads_whatever_its_chunk_limits_were() {
 fn function_payloads_round_trip() {
     let libraries = [b"one".to_vec(), b"two".repeat(50)];
     let payload = dump::encode_functions(libraries.iter().map(Vec::as_slice));
-    assert_eq!(Payload::open(&payload, true).unwrap().functions().unwrap(), libraries);
+    assert_eq!(Payload::open(&payload, Checksum::Verify).unwrap().functions().unwrap(), libraries);
 }

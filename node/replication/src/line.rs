@@ -21,7 +21,7 @@ pub(crate) fn take_line<'a>(input: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Li
     }
 }
 
-/// A peer's text, made safe for a log.
+/// A peer's sentence, made safe for a log. Unlike a key's name it is shown whole, and its quotes stay as they are.
 pub(crate) fn printable(line: &[u8]) -> String {
     line.iter().map(|&byte| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '?' }).collect()
 }

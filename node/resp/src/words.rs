@@ -65,6 +65,13 @@ pub fn quote(bytes: impl AsRef<[u8]>) -> String {
     quoted + "\""
 }
 
+/// The start of a key or name, safe to show in a log line.
+pub fn printable(text: &[u8]) -> String {
+    const SHOWN_BYTES: usize = 100;
+    let more = if text.len() > SHOWN_BYTES { "..." } else { "" };
+    format!("{}{more}", text[..text.len().min(SHOWN_BYTES)].escape_ascii())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

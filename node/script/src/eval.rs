@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fmt;
 use std::rc::Rc;
 
+use data_encoding::HEXLOWER;
 use foldhash::fast::FixedState;
 use sha1::{Digest as _, Sha1};
 
@@ -21,9 +22,9 @@ pub struct Digest([u8; 40]);
 
 impl Digest {
     pub fn of(text: &[u8]) -> Digest {
-        let hash = Sha1::digest(text);
-        let nibble = |index: usize| if index.is_multiple_of(2) { hash[index / 2] >> 4 } else { hash[index / 2] & 0xf };
-        Digest(std::array::from_fn(|index| b"0123456789abcdef"[usize::from(nibble(index))]))
+        let mut hex = [0; 40];
+        HEXLOWER.encode_mut(&Sha1::digest(text), &mut hex);
+        Digest(hex)
     }
 
     /// Takes either letter case.

@@ -1,3 +1,5 @@
+//! The limits on a client's buffers and idle time, and on the number of clients.
+
 use std::io::Write;
 
 use slotwise_testkit::{Client, Server, command, until};

@@ -1,5 +1,6 @@
 //! A list of certificates: a chain, or a bundle of authorities.
 
+use data_encoding::HEXLOWER;
 use rustls::client::verify_server_name;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
@@ -47,7 +48,7 @@ impl Certificates {
     /// The SHA-256 of them all, in hexadecimal. For a single certificate that is its usual fingerprint.
     pub fn digest(&self) -> String {
         let digest = self.list.iter().fold(Sha256::new(), |digest, der| digest.chain_update(der)).finalize();
-        digest.iter().map(|byte| format!("{byte:02x}")).collect()
+        HEXLOWER.encode(&digest)
     }
 
     pub fn includes(&self, others: &Certificates) -> bool {

@@ -1,5 +1,6 @@
 //! Makes authorities, and certificates signed by them. Keys are ECDSA on P-256, from the system's random source.
 
+use data_encoding::HEXLOWER;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
@@ -46,7 +47,7 @@ pub fn certificate(authority: &Pair, names: &[String], validity: Validity) -> Re
 
 /// The name follows from the key: two authorities in one bundle differ in it, and signing needs no parser to find it.
 fn authority_params(key: &KeyPair) -> CertificateParams {
-    let tag: String = Sha256::digest(key.public_key_raw())[..6].iter().map(|byte| format!("{byte:02x}")).collect();
+    let tag = HEXLOWER.encode(&Sha256::digest(key.public_key_raw())[..6]);
     let mut params = CertificateParams::default();
     params.distinguished_name = named(&format!("slotwise authority {tag}"));
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));

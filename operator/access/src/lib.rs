@@ -5,6 +5,6 @@ mod secret;
 mod stream;
 mod user;
 
-pub use secret::{Access, CA_KEY, CERTIFICATE_KEY, DIRECTORY, HOST_KEY, PRIVATE_KEY, VOLUME, volume};
+pub use secret::{Access, CA_KEY, CERTIFICATE_KEY, DIRECTORY, HOST_KEY, PRIVATE_KEY, volume};
 pub use stream::{Duplex, Stream, multiplex};
 pub use user::User;

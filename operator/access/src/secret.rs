@@ -20,7 +20,7 @@ pub const CA_KEY: &str = "ca.crt";
 pub const CERTIFICATE_KEY: &str = "tls.crt";
 pub const PRIVATE_KEY: &str = "tls.key";
 
-pub const VOLUME: &str = "access";
+const VOLUME: &str = "access";
 /// Where a pod mounts [`volume`].
 pub const DIRECTORY: &str = "/etc/slotwise-access";
 

@@ -4,8 +4,9 @@ use std::cell::Cell;
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
-use slotwise_persist::rdb::{Record, printable};
+use slotwise_persist::rdb::Record;
 use slotwise_resp::Slot;
+use slotwise_resp::words::printable;
 use tracing::info;
 
 use crate::bucket::Upload;

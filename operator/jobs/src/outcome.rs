@@ -3,7 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use slotwise_persist::rdb::printable;
+use slotwise_resp::words::printable;
 
 /// Kubernetes cuts a pod's last word at 4096 bytes, and JSON may spend six on a character.
 const MAX_MESSAGE_CHARS: usize = 600;

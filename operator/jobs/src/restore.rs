@@ -1,6 +1,7 @@
 //! Loads a backup, or plain RDB files, into a cluster of any shape.
 
-use slotwise_persist::rdb::{Record, printable};
+use slotwise_persist::rdb::Record;
+use slotwise_resp::words::printable;
 use tracing::info;
 
 use crate::manifest::{self, Manifest};

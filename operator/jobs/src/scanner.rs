@@ -1,8 +1,9 @@
 //! Reads an RDB file as it streams past: checks it, counts it, and gives its content.
 
+use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 use slotwise_config::Config;
-use slotwise_persist::rdb::{Fed, Problem, RdbError, RdbReader, Record, ValueLimits};
+use slotwise_persist::rdb::{Checksum, Fed, Problem, RdbError, RdbReader, Record, ValueLimits};
 
 use crate::{Failure, Outcome, Reason};
 
@@ -24,7 +25,7 @@ pub struct Totals {
 
 impl Scanner {
     pub fn new() -> Scanner {
-        let reader = RdbReader::new(ValueLimits::new(&Config::default(), fastrand::u64(..)), true);
+        let reader = RdbReader::new(ValueLimits::new(&Config::default(), fastrand::u64(..)), Checksum::Verify);
         Scanner { reader, sha256: Sha256::new(), totals: Totals::default(), finished: false }
     }
 
@@ -60,7 +61,7 @@ impl Scanner {
             let extra = self.totals.bytes - self.reader.offset();
             return Err(Reason::BackupDamaged.because(format_args!("{extra} bytes follow the end of the RDB data")));
         }
-        let sha256 = self.sha256.finalize().iter().map(|byte| format!("{byte:02x}")).collect();
+        let sha256 = HEXLOWER.encode(&self.sha256.finalize());
         Ok(Totals { sha256, ..self.totals })
     }
 }

@@ -6,6 +6,7 @@ mod sizing;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use data_encoding::HEXLOWER;
 use kube::ResourceExt;
 use sha2::{Digest, Sha256};
 use slotwise_api::{
@@ -211,7 +212,7 @@ fn replica_output_limit(sizing: Sizing) -> String {
 
 /// A short digest that stays the same from one release of the operator to the next.
 pub fn digest(content: impl AsRef<[u8]>) -> String {
-    Sha256::digest(content)[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    HEXLOWER.encode(&Sha256::digest(content)[..8])
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 use slotwise_access::{CA_KEY, CERTIFICATE_KEY, PRIVATE_KEY, User};
 use slotwise_config::render_line;
@@ -81,9 +82,8 @@ impl Credentials {
         });
         let all = internal.filter(|(_, passwords, _)| !passwords.is_empty()).chain(self.accounts.all());
         all.map(|(name, passwords, rules)| {
-            let hashes = passwords.into_iter().map(|password| {
-                Sha256::digest(password).iter().fold("#".to_owned(), |hash, byte| hash + &format!("{byte:02x}"))
-            });
+            let hashes =
+                passwords.into_iter().map(|password| format!("#{}", HEXLOWER.encode(&Sha256::digest(password))));
             let opening = [name, "reset", "on"].map(String::from);
             opening.into_iter().chain(hashes).chain(rules.split_ascii_whitespace().map(String::from)).collect()
         })

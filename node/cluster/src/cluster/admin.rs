@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use slotwise_resp::words::printable;
 use slotwise_resp::{Slot, SlotSet};
 use tracing::{info, warn};
 
@@ -89,15 +90,17 @@ pub enum FailoverMode {
     Takeover,
 }
 
-/// A client's word, fit to be quoted in an error.
-fn quoted(name: &[u8]) -> String {
-    name[..name.len().min(128)].escape_ascii().to_string()
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResetMode {
+    Soft,
+    /// Also takes a new id, and starts the epochs again.
+    Hard,
 }
 
 impl Cluster {
     /// The node that a client names.
     pub fn lookup(&self, name: &[u8]) -> Result<&Node, AdminError> {
-        NodeId::parse(name).and_then(|id| self.node(id)).ok_or_else(|| AdminError::UnknownNode(quoted(name)))
+        NodeId::parse(name).and_then(|id| self.node(id)).ok_or_else(|| AdminError::UnknownNode(printable(name)))
     }
 
     fn administer<T>(&mut self, now: Timestamp, change: impl FnOnce(&mut Cluster) -> T) -> T {
@@ -164,7 +167,7 @@ impl Cluster {
         }
         let is_mine = owner == Some(self.myself);
         let peer = |name| match self.lookup(name) {
-            Err(_) => Err(AdminError::UnknownPeer(quoted(name))),
+            Err(_) => Err(AdminError::UnknownPeer(printable(name))),
             Ok(node) if !node.is_primary() => Err(AdminError::TargetIsReplica),
             Ok(node) if node.id == self.myself => Err(AdminError::MoveToSelf),
             Ok(node) => Ok(node.id),
@@ -278,7 +281,7 @@ impl Cluster {
             Some(id) if self.nodes.contains_key(&id) => id,
             // The ban spreads by gossip, and may get here before the command does.
             Some(id) if self.banned.contains_key(&id) => return Ok(()),
-            _ => return Err(AdminError::UnknownNode(quoted(name))),
+            _ => return Err(AdminError::UnknownNode(printable(name))),
         };
         self.administer(now, |cluster| cluster.ban(id, BAN));
         Ok(())
@@ -335,18 +338,18 @@ impl Cluster {
             .is_some_and(|(id, at)| now.since(at) <= self.settings.node_timeout && self.node(id).is_some_and(is_lost))
     }
 
-    /// Leaves the cluster, as an empty primary. A hard reset also takes a new id and starts the epochs again.
-    pub fn reset(&mut self, hard: bool, has_keys: bool, now: Timestamp) -> Result<(), AdminError> {
+    /// Leaves the cluster, as an empty primary.
+    pub fn reset(&mut self, mode: ResetMode, has_keys: bool, now: Timestamp) -> Result<(), AdminError> {
         if self.me().is_primary() && has_keys {
             return Err(AdminError::ResetWithKeys);
         }
         self.administer(now, |cluster| {
             let old = cluster.me().clone();
-            let id = if hard { NodeId::from_random(cluster.entropy.draw()) } else { old.id };
+            let id = if mode == ResetMode::Hard { NodeId::from_random(cluster.entropy.draw()) } else { old.id };
             let mut me = Node::new(id, old.ip, old.ports);
             // A new shard, or the old one would take this node for its primary's successor.
             me.shard = ShardId::from_random(cluster.entropy.draw());
-            if hard {
+            if mode == ResetMode::Hard {
                 (cluster.current_epoch, cluster.last_vote_epoch) = (Epoch(0), Epoch(0));
             } else {
                 me.config_epoch = old.config_epoch;

@@ -28,7 +28,7 @@ use std::time::Duration;
 
 use slotwise_resp::{Slot, SlotSet};
 
-pub use admin::{AdminError, FailoverMode, SlotChange};
+pub use admin::{AdminError, FailoverMode, ResetMode, SlotChange};
 pub use inspect::{Info, LinkInfo, Traffic};
 pub use publish::Publication;
 pub(crate) use register::Statement;

@@ -1,3 +1,5 @@
+//! Reading config files.
+
 use crate::{file, start, value};
 
 #[test]

@@ -13,10 +13,17 @@ pub(crate) mod value_reader;
 pub(crate) mod value_writer;
 
 use crc_fast::{CrcAlgorithm, Digest};
-pub use error::{Problem, RdbError, printable};
+pub use error::{Problem, RdbError};
 pub use format::{Dialect, has_signature};
 pub use reader::{Fed, Key, RdbReader, Record};
 pub use value_reader::{Loaded, ValueLimits};
+
+/// What a reader does about the checksum at the end of a file or payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksum {
+    Verify,
+    Skip,
+}
 
 pub(crate) fn new_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)

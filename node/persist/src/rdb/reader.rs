@@ -3,13 +3,14 @@
 use std::mem::take;
 
 use crc_fast::Digest;
+use slotwise_resp::words::printable;
 use slotwise_store::Usage;
 
-use super::error::{Problem, RdbError, printable};
+use super::error::{Problem, RdbError};
 use super::format::{Dialect, ValueType, opcode};
 use super::input::{Input, Parsed, Stop};
-use super::new_checksum;
 use super::value_reader::{Loaded, Scratch, ValueLimits, ValueReader};
+use super::{Checksum, new_checksum};
 
 pub enum Record<'a> {
     /// A fact about the file, such as `redis-ver` or `repl-id`.
@@ -71,11 +72,12 @@ enum Next {
 }
 
 impl RdbReader {
-    pub fn new(limits: ValueLimits, verify_checksum: bool) -> Self {
+    pub fn new(limits: ValueLimits, checksum: Checksum) -> Self {
         let (scratch, db, key, expires_at, usage) = Default::default();
         let dialect = Dialect::Redis(super::format::VERSION);
         let parser = Parser { next: Next::Header, dialect, limits, scratch, db, key, expires_at, usage };
-        Self { parser, pending: Vec::new(), wanted: 0, offset: 0, checksum: verify_checksum.then(new_checksum) }
+        let checksum = (checksum == Checksum::Verify).then(new_checksum);
+        Self { parser, pending: Vec::new(), wanted: 0, offset: 0, checksum }
     }
 
     /// How many bytes have been understood.

@@ -10,6 +10,9 @@ mod structs;
 pub(crate) use json::JsonSettings;
 use mlua::{Lua, Result, Table};
 
+/// Lua's stack holds no more values for one call of a library function.
+const MOST_RESULTS: usize = 8000;
+
 /// The libraries by name. `math` and `string` hold only the functions that replace Lua's.
 pub(crate) fn open(lua: &Lua, json_settings: &JsonSettings) -> Result<Table> {
     lua.create_table_from([

@@ -2,13 +2,13 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
+use super::MOST_RESULTS;
 use crate::convert::Allowance;
 use crate::vm::{Arguments, define};
 
 /// Tables below this depth are packed as nil, which is what ends a cycle.
 const DEEPEST_PACKED: usize = 16;
 const DEEPEST_UNPACKED: usize = 256;
-const MOST_RESULTS: usize = 8000;
 const NIL: u8 = 0xc0;
 
 pub(super) fn open(lua: &Lua) -> Result<Table> {

@@ -2,6 +2,7 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
+use super::MOST_RESULTS;
 use crate::convert::Allowance;
 use crate::vm::{Arguments, define, number};
 
@@ -166,8 +167,6 @@ fn pack(args: &Arguments) -> Result<LuaString> {
 
 /// Gives the fields, then the position after them.
 fn unpack(args: &Arguments) -> Result<MultiValue> {
-    const MOST_RESULTS: usize = 8000;
-
     let (format, data) = (args.string(1)?.as_bytes(), args.string(2)?.as_bytes());
     let first = usize::try_from(args.integer_or(3, 1)?).ok().and_then(|position| position.checked_sub(1));
     let mut offset = first.ok_or_else(|| args.bad(3, "offset must be 1 or greater"))?;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -15,11 +16,7 @@ impl PasswordHash {
 
     /// From 64 lower-case hexadecimal digits.
     pub fn parse(hex: &[u8]) -> Option<PasswordHash> {
-        let nibble = |digit: u8| char::from(digit).to_digit(16).filter(|_| !digit.is_ascii_uppercase());
-        let (pairs, []) = hex.as_chunks() else { return None };
-        let bytes: Option<Vec<_>> =
-            pairs.iter().map(|&[high, low]| Some((nibble(high)? << 4 | nibble(low)?) as u8)).collect();
-        bytes?.try_into().ok().map(PasswordHash)
+        HEXLOWER.decode(hex).ok()?.try_into().ok().map(PasswordHash)
     }
 }
 
@@ -32,6 +29,6 @@ impl PartialEq for PasswordHash {
 
 impl fmt::Display for PasswordHash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        f.write_str(&HEXLOWER.encode(&self.0))
     }
 }

@@ -1,6 +1,6 @@
 //! The `CLUSTER` subcommands that change the cluster.
 
-use slotwise_cluster::{AdminError, Cluster, Epoch, FailoverMode, Ports, SlotChange, Timestamp};
+use slotwise_cluster::{AdminError, Cluster, Epoch, FailoverMode, Ports, ResetMode, SlotChange, Timestamp};
 use slotwise_commands::args::{self, Keyword};
 use slotwise_commands::{Error, Outcome, Spec, commands, shown};
 use slotwise_resp::number::parse_i64;
@@ -199,13 +199,13 @@ fn set_config_epoch(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 fn reset(server: &mut Server, request: &mut Request) -> Outcome {
-    let hard = match option(server, request)?.as_ref().map(Keyword::as_bytes) {
-        None | Some(b"SOFT") => false,
-        Some(b"HARD") => true,
+    let mode = match option(server, request)?.as_ref().map(Keyword::as_bytes) {
+        None | Some(b"SOFT") => ResetMode::Soft,
+        Some(b"HARD") => ResetMode::Hard,
         Some(_) => return Err(Error::SYNTAX),
     };
     let has_keys = !server.keyspace.is_empty();
-    administer_durably(server, request, |cluster, now| cluster.reset(hard, has_keys, now))?;
+    administer_durably(server, request, |cluster, now| cluster.reset(mode, has_keys, now))?;
     if has_keys {
         // Only a replica gets here with keys, and they belong to the shard that it has left.
         server.replace_data(|_| true, |keyspace| keyspace.flush_all());

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::BitXor;
 
+use data_encoding::HEXLOWER;
 use sha1::{Digest as _, Sha1};
 use slotwise_store::{Access, Item, Keyspace, ValueRef};
 
@@ -57,6 +58,6 @@ impl Digest {
 
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        f.write_str(&HEXLOWER.encode(&self.0))
     }
 }

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use slotwise_config::Config;
 use slotwise_persist::aof::{self, CommandReader};
-use slotwise_persist::rdb::{self, Fed, RdbReader, ValueLimits};
+use slotwise_persist::rdb::{self, Checksum, Fed, RdbReader, ValueLimits};
+use slotwise_resp::words::printable;
 
 use super::aof::{describe, read_manifest};
 use super::disk::{Access, Files, directory_of};
@@ -52,7 +53,7 @@ struct Checker {
 }
 
 fn rdb_reader() -> RdbReader {
-    RdbReader::new(ValueLimits::new(&Config::default(), 0), true)
+    RdbReader::new(ValueLimits::new(&Config::default(), 0), Checksum::Verify)
 }
 
 impl Checker {
@@ -79,11 +80,7 @@ impl Checker {
         while let Some(record) = reader.next_record().map_err(|error| error.to_string())? {
             let aof::Record::Command(command) = record else { continue };
             if table.find(&command.words().collect::<Vec<_>>()).is_none() {
-                return Err(format!(
-                    "Unknown command '{}' at offset {}",
-                    rdb::printable(command.name()),
-                    command.offset
-                ));
+                return Err(format!("Unknown command '{}' at offset {}", printable(command.name()), command.offset));
             }
             self.command_count += 1;
         }

@@ -145,7 +145,7 @@ pub(crate) fn open_if_present(files: &dyn Files, path: &Path) -> io::Result<Opti
     }
 }
 
-pub(crate) fn directory_of(path: &Path) -> &Path {
+pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use slotwise_commands::args::{Keyword, is};
 use slotwise_commands::{Error, Outcome, Spec, commands, shown};
 use slotwise_persist::dump::{Payload, PayloadError, encode_functions};
+use slotwise_persist::rdb::Checksum;
 use slotwise_resp::Reply;
 use slotwise_resp::glob::Pattern;
 use slotwise_resp::number::parse_i64;
@@ -133,10 +134,11 @@ fn restore(server: &mut Server, request: &mut Request) -> Outcome {
             ));
         }
     };
-    let sources = Payload::open(request.arg(2), true).and_then(Payload::functions).map_err(|error| match error {
-        PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
-        PayloadError::Content(error) => Error::other(error.problem),
-    })?;
+    let sources =
+        Payload::open(request.arg(2), Checksum::Verify).and_then(Payload::functions).map_err(|error| match error {
+            PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+            PayloadError::Content(error) => Error::other(error.problem),
+        })?;
     // A function may move from one library of the payload to another, so all that are replaced go first.
     for name in sources.iter().filter_map(|source| Functions::library_name(source)) {
         match on_conflict {

@@ -3,8 +3,9 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use slotwise_persist::rdb::{Record, printable};
+use slotwise_persist::rdb::Record;
 use slotwise_replication::{Position, Psync, Resync};
+use slotwise_resp::words::printable;
 use slotwise_resp::{Limits, Parsed, ProtocolError, RequestParser, Slot};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};

@@ -3,7 +3,8 @@
 use jiff::Timestamp;
 use slotwise_config::Config;
 use slotwise_persist::dump::Payload;
-use slotwise_persist::rdb::{ValueLimits, printable};
+use slotwise_persist::rdb::{Checksum, ValueLimits};
+use slotwise_resp::words::printable;
 use slotwise_resp::{Value, encode_command};
 use tracing::info;
 
@@ -92,7 +93,7 @@ impl Reader {
         match self.link.try_call(&["FUNCTION", "DUMP"]).await? {
             Value::Error(refusal) if refusal.starts_with("ERR") => Ok(None),
             Value::Error(refusal) => Err(self.link.refused("FUNCTION DUMP", &refusal)),
-            payload => Payload::open(payload.as_bytes().unwrap_or_default(), true)
+            payload => Payload::open(payload.as_bytes().unwrap_or_default(), Checksum::Verify)
                 .and_then(Payload::functions)
                 .map(Some)
                 .map_err(|error| self.link.failure(Reason::UnsupportedData, format_args!("its functions: {error}"))),
@@ -118,9 +119,10 @@ impl Reader {
         let (Some(expiry @ -1..), Some(payload)) = (expiry.as_integer(), payload.as_bytes()) else { return Ok(None) };
         self.biggest_bytes = self.biggest_bytes.max(payload.len());
         let since = if self.expiry_command == "PTTL" { Timestamp::now().as_millisecond() } else { 0 };
-        let value = Payload::open(payload, true).and_then(|payload| payload.value(limits)).map_err(|error| {
-            self.link.failure(Reason::UnsupportedData, format_args!("key \"{}\": {error}", printable(key)))
-        })?;
+        let value =
+            Payload::open(payload, Checksum::Verify).and_then(|payload| payload.value(limits)).map_err(|error| {
+                self.link.failure(Reason::UnsupportedData, format_args!("key \"{}\": {error}", printable(key)))
+            })?;
         Ok(Some(Entry::new(key, value, (expiry >= 0).then(|| since.saturating_add(expiry)))))
     }
 

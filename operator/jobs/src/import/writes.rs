@@ -1,8 +1,8 @@
 //! Turns the stream of a source's primary into commands for our shards.
 
 use slotwise_commands::args::is;
-use slotwise_persist::rdb::printable;
 use slotwise_resp::number::parse_i64;
+use slotwise_resp::words::printable;
 use slotwise_resp::{Slot, SlotSet, encode_command};
 
 use super::source::slots_moved;

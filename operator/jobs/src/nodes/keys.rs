@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use slotwise_commands::{COMMANDS, Handler, Spec};
-use slotwise_persist::rdb::printable;
+use slotwise_resp::words::printable;
 
 static SPECS: LazyLock<HashMap<&[u8], &Spec<Handler>>> =
     LazyLock::new(|| COMMANDS.iter().copied().flatten().map(|spec| (spec.name.as_bytes(), spec)).collect());

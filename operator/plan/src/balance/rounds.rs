@@ -109,8 +109,9 @@ impl Rounds {
         }
         let is_known = evening.measure == Measure::Memory || usage.span >= evening.cooldown;
         let has_cooled = self.ended_at.is_none_or(|at| now >= at + evening.cooldown);
-        let may_start = is_known && has_cooled || is_urgent(evening, cluster) || is_reshaping(goal, cluster);
-        let widest = if is_urgent(evening, cluster) { URGENT_TOLERANCE_PERCENT } else { u32::MAX };
+        let is_urgent = is_urgent(evening, cluster);
+        let may_start = is_known && has_cooled || is_urgent || is_reshaping(goal, cluster);
+        let widest = if is_urgent { URGENT_TOLERANCE_PERCENT } else { u32::MAX };
         let strict = Evening { tolerance_percent: evening.tolerance_percent.min(widest), ..evening };
         let is_choosing = balance.arrivals.is_empty() && may_start;
         let scales = is_choosing.then(|| Scales::new(goal, strict, cluster, &usage)).flatten();

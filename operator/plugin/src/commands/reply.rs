@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 
+use data_encoding::HEXLOWER;
 use serde_json::json;
 use slotwise_resp::{Value, words};
 
@@ -68,9 +69,7 @@ fn to_json(reply: &Value) -> serde_json::Value {
     match reply {
         _ if let Some(items) = items(reply) => items.into_iter().map(to_json).collect(),
         _ if let Some(text) = reply.as_str() => json!(text),
-        _ if let Some(bytes) = reply.as_bytes() => {
-            json!({"hex": bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>()})
-        }
+        _ if let Some(bytes) = reply.as_bytes() => json!({"hex": HEXLOWER.encode(bytes)}),
         Value::Integer(number) => json!(number),
         Value::Double(number) if number.is_finite() => json!(number),
         Value::Double(number) => json!(number.to_string()),

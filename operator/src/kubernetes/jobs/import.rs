@@ -11,6 +11,7 @@ use slotwise_api::{
 use slotwise_config::ImportPhase as NodePhase;
 use slotwise_jobs::{Failure, Reason, Report, Stage};
 use slotwise_plan::{Command, Finding, Observed, Pass};
+use slotwise_resp::info;
 
 use super::filling::{Verdict, retry_time};
 use super::object::{Task, job};
@@ -256,8 +257,8 @@ async fn read_report(scene: Scene<'_>, links: &Links) -> Option<(Report, u64)> {
     let primary = scene.pass.assessment.shards.iter().filter(|it| !it.slots.is_empty()).find_map(|it| it.primary)?;
     let address = scene.pass.seen.members.iter().find(|member| member.id == primary)?.host.address?;
     let replies = links.send(address, &[Command::new("INFO replication")], TIMEOUT).await.ok()?;
-    let field = |name: &str| replies.first()?.as_str()?.lines().find_map(|line| line.strip_prefix(name));
-    Some((serde_json::from_str(field("import_report:")?).ok()?, field("import_idle_seconds:")?.parse().ok()?))
+    let field = |name: &str| info::field(replies.first()?.as_str()?, name);
+    Some((serde_json::from_str(field("import_report")?).ok()?, field("import_idle_seconds")?.parse().ok()?))
 }
 
 fn copying(import: &Import) -> String {

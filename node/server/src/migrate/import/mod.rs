@@ -9,7 +9,7 @@ mod slots;
 
 use slotwise_commands::args;
 use slotwise_commands::{Error, Outcome, Spec, commands};
-use slotwise_persist::rdb::{Fed, RdbReader, Record, ValueLimits};
+use slotwise_persist::rdb::{Checksum, Fed, RdbReader, Record, ValueLimits};
 
 use self::key::BigKey;
 use self::slots::Arriving;
@@ -108,7 +108,8 @@ fn open(server: &mut Server, request: &Request, cargo: Cargo) {
     let (name, feeder) = (String::from_utf8_lossy(request.arg(2)).into_owned(), feeder(server, request));
     let is_replaced = |open: &Import| open.name == name || (feeder.is_some() && open.feeder == feeder);
     drop_where(server, is_replaced, REPLACED);
-    let reader = Some(Box::new(RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), true)));
+    let reader =
+        Some(Box::new(RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), Checksum::Verify)));
     server.migrations.imports.push(Import { name, feeder, fed_at: server.time.now, received_bytes: 0, reader, cargo });
     record(server, None, request.args);
 }

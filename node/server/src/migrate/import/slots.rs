@@ -9,7 +9,8 @@ use std::time::Duration;
 use slotwise_cluster::{Epoch, NodeId};
 use slotwise_commands::{Call, Caller, Effects, Error, Outcome, args};
 use slotwise_persist::aof::{CommandReader, Record};
-use slotwise_persist::rdb::{Key, Loaded, printable};
+use slotwise_persist::rdb::{Key, Loaded};
+use slotwise_resp::words::printable;
 use slotwise_resp::{Protocol, Reply, Slot, SlotSet};
 use slotwise_store::{Access, Keyspace, Listening};
 

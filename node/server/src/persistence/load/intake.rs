@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use slotwise_persist::rdb::{Fed, Key, Loaded, RdbError, RdbReader, Record, ValueLimits, printable};
+use slotwise_persist::rdb::{Checksum, Fed, Key, Loaded, RdbError, RdbReader, Record, ValueLimits};
 use slotwise_replication::{Position, ReplId, ReplOffset};
 use slotwise_resp::number::parse_i64;
+use slotwise_resp::words::printable;
 use slotwise_store::Keyspace;
 
 use crate::{Server, scripting};
@@ -62,8 +63,9 @@ pub struct Intake {
 
 impl Intake {
     pub fn new(server: &mut Server, expired_keys: ExpiredKeys, duplicates: Duplicates) -> Self {
-        let verify_checksum = server.config.rdbchecksum && !server.persistence.skips_checksums;
-        let reader = RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), verify_checksum);
+        let verifies = server.config.rdbchecksum && !server.persistence.skips_checksums;
+        let checksum = if verifies { Checksum::Verify } else { Checksum::Skip };
+        let reader = RdbReader::new(ValueLimits::new(&server.config, server.random.u64(..)), checksum);
         Self { reader, expired_keys, duplicates, aside: None, findings: Findings::default() }
     }
 

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::path::Path;
 
 use slotwise_persist::aof::{Annotation, CommandReader, Record};
-use slotwise_persist::rdb::{self, Fed, printable};
+use slotwise_persist::rdb::{self, Fed};
+use slotwise_resp::words::printable;
 use slotwise_replication::{ReplId, ReplOffset};
 
 use super::intake::{Duplicates, ExpiredKeys, Intake, Whereabouts};
