@@ -39,6 +39,33 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The defaults, for a node with this client port.
+    pub fn for_port(port: u16) -> Settings {
+        Settings {
+            ports: Ports { tcp: port, tls: 0, bus: port.saturating_add(Ports::BUS_OFFSET) },
+            announce_ip: None,
+            hostname: String::new(),
+            human_name: String::new(),
+            external: None,
+            tls: false,
+            node_timeout: Duration::from_secs(15),
+            ping_interval: None,
+            fast_failover: true,
+            no_failover: false,
+            is_durable: false,
+            validity_factor: 10,
+            repl_ping_period: Duration::from_secs(10),
+            allow_replica_migration: true,
+            migration_barrier: 1,
+            require_full_coverage: true,
+            allow_reads_when_down: false,
+            allow_shard_channels_when_down: true,
+            preferred_endpoint: EndpointKind::Ip,
+            link_send_limit_bytes: None,
+            secrets: Secrets::default(),
+        }
+    }
+
     pub(crate) fn timeouts(&self, count: u32) -> Duration {
         self.node_timeout.saturating_mul(count)
     }

@@ -1,9 +1,9 @@
 //! Messages and nodes.conf as bytes. That Redis reads and writes the same is tested with Redis itself, in the binary's tests.
 
 use slotwise_cluster::wire::{Body, Message};
-use slotwise_cluster::{Action, Cluster, NodesConf, Timestamp};
+use slotwise_cluster::{Action, Cluster, NodesConf, Settings, Timestamp};
 
-use crate::network::{Network, PORT, default_settings};
+use crate::network::{Network, PORT};
 
 const A: &str = "529d090b826c7c6872cbf5e303d1940c838c3cbf";
 const B: &str = "97e101a7e21e52ae16a4ccba183ad1087b1d47a2";
@@ -20,7 +20,7 @@ fn file() -> String {
 #[test]
 fn nodes_conf_is_written_as_it_was_read() {
     let saved = NodesConf::parse(file().as_bytes(), false).unwrap();
-    let node = Cluster::new(default_settings(), saved, [0; 32], Timestamp(1));
+    let node = Cluster::new(Settings::for_port(PORT), saved, [0; 32], Timestamp(1));
     assert_eq!(node.snapshot().text, file());
 }
 
@@ -63,7 +63,7 @@ fn message_is_encoded_as_it_was_decoded() {
 fn stranger_that_asks_and_never_reads_loses_its_link() {
     let mut ping = Message::decode(&heartbeat(&mut Network::cluster(3, 1))).unwrap();
     ping.body = Body::Ping(Default::default());
-    let (mut node, now) = (Cluster::new(default_settings(), None, [0; 32], Timestamp(1)), Timestamp(2));
+    let (mut node, now) = (Cluster::new(Settings::for_port(PORT), None, [0; 32], Timestamp(1)), Timestamp(2));
     let link = node.handle_accepted([10, 0, 0, 1].into(), [10, 0, 0, 2].into(), now);
     node.handle_data(link, &ping.encode().repeat(2000), now);
     assert!(std::iter::from_fn(|| node.poll_action()).any(|action| action == Action::Close { link }));
@@ -98,7 +98,7 @@ fn damaged_message_closes_its_link_and_changes_nothing() {
 #[test]
 fn answer_under_the_made_up_id_of_a_handshake_is_dropped() {
     let mut pong = Message::decode(&heartbeat(&mut Network::cluster(3, 1))).unwrap();
-    let (mut node, now) = (Cluster::new(default_settings(), None, [0; 32], Timestamp(1)), Timestamp(2));
+    let (mut node, now) = (Cluster::new(Settings::for_port(PORT), None, [0; 32], Timestamp(1)), Timestamp(2));
     node.meet([10, 0, 0, 1].into(), PORT, PORT + 10_000, now);
     let dialled = |action| if let Action::Connect { link, .. } = action { Some(link) } else { None };
     let link = std::iter::from_fn(|| node.poll_action()).find_map(dialled).unwrap();

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use slotwise_cluster::*;
 use slotwise_resp::{Slot, SlotSet};
@@ -11,33 +10,6 @@ use slotwise_resp::{Slot, SlotSet};
 pub const PORT: u16 = 6379;
 pub const TIMEOUT_MS: u64 = 15_000;
 const STEP_MS: u64 = 2;
-
-/// The defaults, for a node on [`PORT`].
-pub fn default_settings() -> Settings {
-    Settings {
-        ports: Ports { tcp: PORT, tls: 0, bus: PORT + Ports::BUS_OFFSET },
-        announce_ip: None,
-        hostname: String::new(),
-        human_name: String::new(),
-        external: None,
-        tls: false,
-        node_timeout: Duration::from_secs(15),
-        ping_interval: None,
-        fast_failover: true,
-        no_failover: false,
-        is_durable: false,
-        validity_factor: 10,
-        repl_ping_period: Duration::from_secs(10),
-        allow_replica_migration: true,
-        migration_barrier: 1,
-        require_full_coverage: true,
-        allow_reads_when_down: false,
-        allow_shard_channels_when_down: true,
-        preferred_endpoint: EndpointKind::Ip,
-        link_send_limit_bytes: None,
-        secrets: Secrets::default(),
-    }
-}
 
 pub struct Machine {
     pub settings: Settings,
@@ -79,7 +51,7 @@ impl Network {
     pub fn of(count: usize, configure: impl Fn(usize, &mut Settings)) -> Network {
         let mut network = Network { now: Timestamp(1_700_000_000_000), ..Network::default() };
         for index in 0..count {
-            let mut settings = default_settings();
+            let mut settings = Settings::for_port(PORT);
             configure(index, &mut settings);
             let ip = network.fresh_ip();
             network.machines.push(Machine {
