@@ -6,12 +6,12 @@ use slotwise_commands::{Error, Flags, Group, Outcome, Spec, commands};
 use slotwise_resp::{Slot, SlotSet};
 use slotwise_store::{Change, EventClass, Keyspace};
 
-use crate::client::{Client, ClientFlags, Clients};
+use crate::client::{Client, ClientFlags, Clients, Kind};
 use crate::dispatch::{Handler, Origin, OwnedArgs, Request};
 use crate::key_index::{KeyIndex, Ticket};
 use crate::part::Part;
 use crate::table::CommandId;
-use crate::{Server, acl, scripting};
+use crate::{ClientId, Server, acl, persistence, replication, scripting};
 
 pub const PART: Part = Part { commands: &[COMMANDS], ..Part::IDLE };
 
@@ -168,7 +168,7 @@ fn exec(server: &mut Server, request: &mut Request) -> Outcome {
     server.holding_blocked_clients(|server| run_queued(server, request, &transaction));
     // It has made this node a replica, so its writes are in no stream, and the position no longer tells the data.
     if was_primary && server.replication.is_replica() && server.keyspace.dirty() != changes {
-        crate::replication::forget_history(server);
+        replication::forget_history(server);
     }
     Ok(())
 }
@@ -178,12 +178,15 @@ fn run_queued(server: &mut Server, request: &mut Request, transaction: &Transact
     let must_be_obeyed = server.clients[id].must_be_obeyed();
     request.reply.array(transaction.commands.len());
     for (command, args) in &transaction.commands {
-        let args = args.borrow();
+        let (args, start) = (args.borrow(), request.reply.len());
         let mut queued = Request::new(id, &table[*command], &args, request.reply, Origin::Transaction);
         // The user's rights may have changed since the command was queued.
         match if must_be_obeyed { Ok(()) } else { acl::check(server, &queued) } {
             Ok(()) => server.run(&mut queued),
             Err(error) => server.reply_error(&error, queued.reply),
+        }
+        if must_be_obeyed && let Some([b'-', error @ ..]) = request.reply.as_bytes().get(start..) {
+            report_divergence(server, id, &args, &String::from_utf8_lossy(error.trim_ascii_end()));
         }
         server.enforce_limits_on_pushes();
         server.enforce_output_limit(id, server.clients[id].output.unsent_of(request.reply.len()));
@@ -191,6 +194,15 @@ fn run_queued(server: &mut Server, request: &mut Request, transaction: &Transact
         if server.clients[id].is(ClientFlags::CLOSED) {
             request.reply.truncate(reply_start);
         }
+    }
+}
+
+/// For a queued command that the primary or the AOF gave, and that has failed. EXEC succeeds all the same.
+#[cold]
+fn report_divergence(server: &mut Server, id: ClientId, args: &[&[u8]], error: &str) {
+    match server.clients[id].kind {
+        Kind::Replay => persistence::note_failed_command(server, args, error),
+        _ => replication::command_failed(server, args, error),
     }
 }
 

@@ -11,6 +11,7 @@ const INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
 const ONE_INCREMENT: &str = "file appendonly.aof.1.incr.aof seq 1 type i\n";
 const INCR: &str = "*2\r\n$4\r\nINCR\r\n$1\r\na\r\n";
 const MULTI: &str = "*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &str = "*1\r\n$4\r\nEXEC\r\n";
 
 /// A start on these files fails with all of `words`, and leaves them untouched.
 #[track_caller]
@@ -91,6 +92,32 @@ fn damage_before_the_end_of_an_aof_is_refused() {
         let files = [(MANIFEST, ONE_INCREMENT.as_bytes()), (INCREMENT, content.as_bytes())];
         assert_refused(&files, "--appendonly yes", &[INCREMENT, words, &offset]);
     }
+}
+
+#[test]
+fn a_command_that_fails_is_logged_and_counted_or_stops_the_start_as_in_redis() {
+    const FAILING: &str = "*2\r\n$4\r\nLPOP\r\n$1\r\na\r\n";
+    for middle in [FAILING.to_owned(), format!("{MULTI}{FAILING}{EXEC}")] {
+        let content = format!("{INCR}{middle}{INCR}");
+        let files = [(MANIFEST, ONE_INCREMENT.as_bytes()), (INCREMENT, content.as_bytes())];
+        let directives = |behavior| format!("--appendonly yes --propagation-error-behavior {behavior}");
+        let strict = assert_refused(&files, &directives("panic"), &[INCREMENT, "WRONGTYPE", "'LPOP'"]);
+        for behavior in ["ignore", "panic-on-replicas"] {
+            for setup in [Setup::new(NODE), Setup::new(Peer::Redis72)] {
+                let server = setup.files_from(strict.dir()).directives(&directives(behavior)).start();
+                assert_eq!(server.client().text("GET a"), "2");
+                assert_eq!(server.info().int("unexpected_error_replies"), 1);
+                assert!(server.log().contains("WRONGTYPE"));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_select_that_fails_inside_a_transaction_stops_the_start() {
+    let content = format!("{MULTI}*2\r\n$6\r\nSELECT\r\n$2\r\n99\r\n{INCR}{EXEC}");
+    let files = [(MANIFEST, ONE_INCREMENT.as_bytes()), (INCREMENT, content.as_bytes())];
+    assert_refused(&files, "--appendonly yes", &[INCREMENT, "out of range", "'SELECT'"]);
 }
 
 #[test]

@@ -36,6 +36,18 @@ fn failed_command_from_the_primary_ends_only_a_read_only_replica_that_is_set_to_
 }
 
 #[test]
+fn replica_counts_a_command_that_fails_inside_a_transaction() {
+    let primary = Server::start(NODE, "--repl-diskless-sync-delay 0");
+    let replica = Server::start(NODE, &format!("--replicaof 127.0.0.1 {} --replica-read-only no", primary.port()));
+    replica.wait_in_sync_with(&primary);
+    replica.client().ok("SET list string");
+    primary.client().run_all(["MULTI", "RPUSH list a", "SET b 1", "EXEC"]);
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(replica.info().int("unexpected_error_replies"), 1);
+    assert!(replica.log().contains("WRONGTYPE"));
+}
+
+#[test]
 fn replica_that_may_not_be_stale_refuses_reads_while_cut_off() {
     let mut primary = Server::start(NODE, "");
     let replica = replica_of(&primary, "--replica-serve-stale-data no");

@@ -23,6 +23,7 @@ use std::time::Duration;
 pub use aof::{append, hurry_to_disk};
 pub use check::check;
 pub use feed::{Content, start_export, start_sync};
+pub use load::note_failed_command;
 pub use receive::{abort_receive, begin_receive, end_receive, receive, take_received};
 use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, SetError, ShutdownFlags};

@@ -20,7 +20,7 @@ pub use self::managed::{is_misled, leave};
 use self::primary::Replicas;
 pub use self::primary::{Echo, bar_foreign_replicas, flush_replica, probe, unsent_bytes};
 use self::replica::Upstream;
-pub use self::replica::{Target, follow, limit_held_input, note_own_write, promote};
+pub use self::replica::{Target, command_failed, follow, limit_held_input, note_own_write, promote};
 use self::stream::Stream;
 use self::wait::Waiters;
 pub use self::wait::{ask_for_acks, replicas_have, replicas_have_caught_up, report_lagging_replicas, want_acks};
@@ -59,11 +59,15 @@ struct Counts {
     full_syncs: u64,
     partial_syncs: u64,
     refused_partial_syncs: u64,
-    /// Commands from the primary that failed here.
+    /// Commands from the primary or the AOF that failed here.
     unexpected_errors: u64,
 }
 
 impl Replication {
+    pub fn count_unexpected_error(&mut self) {
+        self.counts.unexpected_errors += 1;
+    }
+
     #[inline]
     pub fn is_replica(&self) -> bool {
         self.upstream.is_some()
@@ -193,7 +197,7 @@ pub fn handle_request(server: &mut Server, id: ClientId, args: &[&[u8]], encoded
         (Kind::Replica, _) => primary::refuse_to_reply(server, id, reply),
         _ => {
             if let [b'-', error @ ..] = reply {
-                replica::command_failed(server, args, &String::from_utf8_lossy(error.trim_ascii_end()));
+                command_failed(server, args, &String::from_utf8_lossy(error.trim_ascii_end()));
             }
             replica::applied(server, id, encoded);
         }

@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use intake::{Duplicates, ExpiredKeys, Findings, Intake};
-use replay::Replay;
-pub use replay::open_aof;
+use replay::{Failure, Replay};
+pub use replay::{note_failed_command, open_aof};
 use slotwise_persist::rdb::Fed;
 use source::{Read, Source};
 
@@ -28,6 +28,8 @@ pub struct Loads {
     /// Of the last RDB file.
     pub keys_loaded: u64,
     pub keys_expired: u64,
+    /// Of the AOF's command or transaction that is running.
+    failures: Vec<Failure>,
 }
 
 pub struct Progress {

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::path::Path;
 
+use slotwise_config::PropagationErrors;
 use slotwise_persist::aof::{Annotation, CommandReader, Record};
 use slotwise_persist::rdb::{self, Fed};
-use slotwise_resp::words::printable;
 use slotwise_replication::{ReplId, ReplOffset};
+use slotwise_resp::words::printable;
 
 use super::intake::{Duplicates, ExpiredKeys, Intake, Whereabouts};
 use super::source::Source;
@@ -27,6 +28,38 @@ pub struct Replay {
 enum Decoder {
     Preamble(Box<Intake>),
     Commands(CommandReader),
+}
+
+/// A command that succeeded when it was written to the AOF, and has failed now.
+pub struct Failure {
+    name: Vec<u8>,
+    error: String,
+}
+
+pub fn note_failed_command(server: &mut Server, args: &[&[u8]], error: &str) {
+    let name = args.first().copied().unwrap_or_default().to_vec();
+    server.persistence.loads.failures.push(Failure { name, error: error.to_owned() });
+}
+
+/// Logs what has failed in the command at `offset`, which may be a transaction's EXEC. An error ends the load.
+fn review_failures(server: &mut Server, path: &Path, offset: u64) -> Result<(), String> {
+    for Failure { name, error } in std::mem::take(&mut server.persistence.loads.failures) {
+        let failure = format!("{error}, from {}", place(&name, path, offset));
+        // What follows would go to the wrong database, or build on a transaction that was dropped.
+        if name.eq_ignore_ascii_case(b"select") || name.eq_ignore_ascii_case(b"exec") {
+            return Err(failure);
+        }
+        if server.config.propagation_error_behavior == PropagationErrors::Panic {
+            return Err(format!("{failure}. Set propagation-error-behavior ignore to load the rest without it"));
+        }
+        tracing::warn!("== CRITICAL == {failure}");
+        server.replication.count_unexpected_error();
+    }
+    Ok(())
+}
+
+fn place(name: &[u8], path: &Path, offset: u64) -> String {
+    format!("'{}' reading the append only file {path:?} at offset {offset}", printable(name))
 }
 
 /// Reads the manifest, and opens the files that it lists.
@@ -91,22 +124,17 @@ impl Replay {
                 Record::Command(command) => {
                     // An offset holds only if it is the last word: resuming from an earlier one would repeat commands.
                     self.whereabouts.offset = None;
-                    let (name, offset) = (command.name(), command.offset);
-                    let place =
-                        || format!("'{}' reading the append only file {path:?} at offset {offset}", printable(name));
                     if !delay.is_zero() {
                         server.host.clock.sleep(delay);
                     }
                     let args: Vec<_> = command.words().collect();
-                    let Err(error) = server.execute_internal(self.client, &args) else { continue };
-                    if server.table.find(&args).is_none() {
-                        return Err(format!("Unknown command {}", place()));
+                    if let Err(error) = server.execute_internal(self.client, &args) {
+                        if server.table.find(&args).is_none() {
+                            return Err(format!("Unknown command {}", place(command.name(), path, command.offset)));
+                        }
+                        note_failed_command(server, &args, error.text());
                     }
-                    // What follows would go to the wrong database, or build on a transaction that was dropped.
-                    if name.eq_ignore_ascii_case(b"select") || name.eq_ignore_ascii_case(b"exec") {
-                        return Err(format!("{error}, from {}", place()));
-                    }
-                    tracing::warn!("{error}, from {}", place());
+                    review_failures(server, path, command.offset)?;
                 }
             }
         }

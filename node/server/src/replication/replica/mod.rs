@@ -165,7 +165,7 @@ pub fn applied(server: &mut Server, id: ClientId, command: &[u8]) {
 pub fn command_failed(server: &mut Server, args: &[&[u8]], error: &str) {
     let command = shown(args.first().copied().unwrap_or_default()).to_lowercase();
     tracing::warn!("== CRITICAL == This replica failed a command from its primary: {error:?} for {command:?}");
-    server.replication.counts.unexpected_errors += 1;
+    server.replication.count_unexpected_error();
     // On a writable replica, its own clients may be the cause.
     if server.config.replica_read_only && server.config.propagation_error_behavior != PropagationErrors::Ignore {
         tracing::warn!("Exiting, as propagation-error-behavior demands");
