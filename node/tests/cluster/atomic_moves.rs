@@ -265,10 +265,9 @@ fn a_script_that_only_reads_waits_while_the_slots_are_on_offer() {
 fn a_key_that_is_evicted_during_the_hold_is_not_seen_to_go_and_come_back() {
     let cluster = start(DURABLE);
     let frozen = stop_in(&cluster, "failover-paused").unwrap();
-    // The reply to a command that evicts waits for the frozen replica, so no other command may meet the limit.
-    let mut evictor = cluster[SOURCE].client();
-    evictor.write_raw("CONFIG SET maxmemory-policy allkeys-random maxmemory 1\r\nPING\r\nCONFIG SET maxmemory 0\r\n");
+    cluster[SOURCE].client().ok("CONFIG SET maxmemory-policy allkeys-random maxmemory 1");
     until("evictions", || cluster[SOURCE].info().int("evicted_keys") > 0);
+    cluster[SOURCE].client().ok("CONFIG SET maxmemory 0");
     let mut reader = cluster[SOURCE].client();
     tags().take(KEYS).for_each(|key| reader.send(["EXISTS", &key]));
     until("the reads", || cluster[SOURCE].client().text("CLIENT LIST").contains("cmd=exists"));

@@ -60,6 +60,47 @@ fn writes_and_reads_wait_for_the_replica_and_reads_add_nothing_to_its_stream() {
 }
 
 #[test]
+fn a_node_that_waits_can_be_watched_while_it_evicts() {
+    let cluster = start(NO_TIMEOUT);
+    let mut client = cluster[0].client();
+    client.run_all((0..100).map(|key| command!["SET", format!("{{b}}{key}"), key]));
+    cluster[3].signal(Signal::Stop);
+    // In one piece, so that PING is the first to meet the limit.
+    client.write_raw("CONFIG SET maxmemory-policy allkeys-random maxmemory 1\r\nPING\r\n");
+    assert_eq!([client.read(), client.read()], ["OK", "PONG"].map(|status| Value::Status(status.into())));
+    until("evictions", || cluster[0].info().int("evicted_keys") == 100);
+    let mut reader = send_unanswered(&cluster[0], "EXISTS {b}0");
+    cluster[3].signal(Signal::Cont);
+    assert_eq!(reader.read(), Value::Integer(0));
+}
+
+#[test]
+fn member_with_no_whole_aof_serves_nothing_as_a_successor_and_a_restart_of_both_loses_nothing() {
+    let mut cluster = start(&format!("{NO_TIMEOUT} --appendfsync always"));
+    let mut client = cluster[0].client();
+    client.run_all(["SET {b} old", "SET {b}1 1", "SET {b}2 2", "WAITAOF 0 1 0"]);
+    let full_syncs = cluster[0].info().int("sync_full");
+    cluster[3].client().ok("CONFIG SET rdb-key-save-delay 1000000000");
+    client.run_all(["DEBUG CHANGE-REPL-ID", "CLIENT KILL TYPE replica"]);
+    until("the full sync", || cluster[0].info().int("sync_full") > full_syncs);
+    until("the rewrite", || cluster[3].info().int("aof_rewrite_in_progress") == 1);
+    client.ok("SET {b} new");
+    cluster[3].wait_in_sync_with(&cluster[0]);
+    wait_until_protected(&cluster);
+
+    cluster[0].kill();
+    until("the promotion", || cluster[3].info().get("durability_state") == Some("waiting"));
+    let _writer = send_unanswered(&cluster[3], "SET {b} unconfirmed");
+    cluster[3].kill();
+    cluster[3].restart();
+    cluster[0].restart();
+    wait_until_follows(&cluster, 3, 0);
+    wait_until_protected(&cluster);
+    cluster.wait_settled();
+    assert_eq!(cluster.client().call("GET {b}"), Value::bulk("new"));
+}
+
+#[test]
 fn replica_that_was_left_out_is_never_promoted_and_the_primary_comes_back_with_everything() {
     let mut cluster = start(NO_TIMEOUT);
     cluster[3].kill();

@@ -7,6 +7,7 @@ use slotwise_config::MaxmemoryPolicy;
 use slotwise_store::{Candidates, Rank};
 
 use super::gauge;
+use crate::cluster::durability;
 use crate::dispatch::{Origin, Request};
 use crate::time::Moment;
 use crate::{ClientId, Server};
@@ -67,7 +68,7 @@ pub fn admit(server: &mut Server, request: &Request, flags: Flags) -> Outcome {
 
 fn admit_under_limit(server: &mut Server, request: &Request, flags: Flags) -> Outcome {
     // A script's data must stand still, so its commands are judged by the state in which it began.
-    if request.origin != Origin::Script && !server.scripting.is_running() {
+    if request.origin != Origin::Script && !server.scripting.is_running() && !must_not_wait(server, request, flags) {
         enforce(server);
     }
     // A queue takes memory whatever its commands are.
@@ -76,6 +77,15 @@ fn admit_under_limit(server: &mut Server, request: &Request, flags: Flags) -> Ou
     };
     let is_refused = server.memory.limit.state == State::Exhausted && (flags.contains(Flags::DENYOOM) || is_queued());
     if is_refused { Err(OUT_OF_MEMORY) } else { Ok(()) }
+}
+
+/// Under `durability replicated`, the reply to a command that evicts waits for the replicas. Those that watch and
+/// repair a waiting node need no memory, so they leave eviction to the next tick.
+fn must_not_wait(server: &Server, request: &Request, flags: Flags) -> bool {
+    server.gate.is_guarded()
+        && !durability::is_about_data(server, request, flags)
+        && !flags.contains(Flags::DENYOOM)
+        && server.clients[request.client].transaction.is_none()
 }
 
 /// After a flush. Evictions fill the buffers of trackers and subscribers: if those stayed big, that would call for more

@@ -96,7 +96,7 @@ pub fn guard(
 }
 
 /// All else is answered at once, so that a node which waits can be watched and repaired.
-fn is_about_data(server: &Server, request: &Request, flags: Flags) -> bool {
+pub fn is_about_data(server: &Server, request: &Request, flags: Flags) -> bool {
     let spec = &request.command.spec;
     if server.clients[request.client].transaction.is_some() {
         return spec.name == "exec";
