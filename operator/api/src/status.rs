@@ -66,8 +66,8 @@ pub struct RedisClusterStatus {
     /// The cluster has served all its slots at least once.
     #[serde(default)]
     pub formed: bool,
-    /// The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
-    /// changes only as `spec.imagePolicy` allows.
+    /// The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, then the
+    /// last `spec.image` with which the cluster was ready. Otherwise it changes only as `spec.imagePolicy` allows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default_image: Option<String>,
     /// The image before the operator's, until the cluster is ready with the new one.

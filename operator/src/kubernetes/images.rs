@@ -23,16 +23,30 @@ pub fn choose(context: &Context, resource: &RedisCluster, status: &RedisClusterS
         let running = running_image(context, resource).filter(|_| resource.spec.image.is_none());
         return Some(RedisClusterStatus { default_image: running.or(Some(own.clone())), ..status.clone() });
     };
+    if let Some(image) = proven_image(resource, status).filter(|&image| image != current) {
+        return Some(RedisClusterStatus { default_image: Some(image.clone()), ..status.clone() });
+    }
     if current == own || resource.spec.image_policy != ImagePolicy::FollowOperator || resource.is_paused() {
         return None;
     }
-    let is_ready = status.observed_generation == resource.metadata.generation && status.holding(READY).is_some();
     // One that is stuck on a bad image needs the next at once.
-    (status.upgrading_from.is_some() || is_ready && take_turn(context, resource)).then(|| RedisClusterStatus {
-        default_image: Some(own.clone()),
-        upgrading_from: status.upgrading_from.clone().or(Some(current.clone())),
-        ..status.clone()
+    (status.upgrading_from.is_some() || is_ready(resource, status) && take_turn(context, resource)).then(|| {
+        RedisClusterStatus {
+            default_image: Some(own.clone()),
+            upgrading_from: status.upgrading_from.clone().or(Some(current.clone())),
+            ..status.clone()
+        }
     })
+}
+
+fn is_ready(resource: &RedisCluster, status: &RedisClusterStatus) -> bool {
+    status.observed_generation == resource.metadata.generation && status.holding(READY).is_some()
+}
+
+/// `spec.image`, once every pod runs it. As the default, it keeps the field's removal from being a downgrade, while
+/// removing an image that never worked still brings back the last one that did.
+fn proven_image<'a>(resource: &'a RedisCluster, status: &RedisClusterStatus) -> Option<&'a String> {
+    resource.spec.image.as_ref().filter(|_| is_ready(resource, status) && !resource.is_paused())
 }
 
 fn take_turn(context: &Context, resource: &RedisCluster) -> bool {
@@ -55,4 +69,26 @@ fn running_image(context: &Context, resource: &RedisCluster) -> Option<String> {
     let mut containers =
         sets.iter().filter_map(|set| set.spec.as_ref()?.template.spec.as_ref()).flat_map(|pod| &pod.containers);
     containers.find(|container| container.name == names::CONTAINER)?.image.clone()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn image_of_the_spec_becomes_the_default_only_once_the_cluster_is_ready_with_it() {
+        let mut resource = RedisCluster::new("demo", serde_json::from_value(json!({"image": "new"})).unwrap());
+        resource.metadata.generation = Some(2);
+        for (observed, ready, expected) in [(2, "True", Some("new")), (2, "False", None), (1, "True", None)] {
+            let condition = json!({
+                "type": READY, "status": ready, "reason": "Any", "message": "",
+                "lastTransitionTime": "2026-01-01T00:00:00Z",
+            });
+            let conditions = vec![serde_json::from_value(condition).unwrap()];
+            let status = RedisClusterStatus { observed_generation: Some(observed), conditions, ..Default::default() };
+            assert_eq!(proven_image(&resource, &status).map(String::as_str), expected, "{observed} {ready}");
+        }
+    }
 }
