@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use serde_json::Value;
-use slotwise_api::{Auth, RedisCluster, RedisClusterStatus};
+use slotwise_api::{Auth, Mode, RedisCluster, RedisClusterStatus};
 
 use crate::blueprint::Blueprint;
 
@@ -15,6 +15,7 @@ pub fn read(path: &Path) -> anyhow::Result<RedisCluster> {
 
 fn without_kubernetes(resource: RedisCluster) -> anyhow::Result<RedisCluster> {
     let spec = &resource.spec;
+    ensure!(spec.mode == Mode::Cluster, "spec.mode Sentinel needs Kubernetes");
     let is_plain = spec.tls.is_none() && spec.auth == Auth { enabled: spec.auth.enabled, ..Auth::default() };
     ensure!(is_plain, "spec.tls, and all of spec.auth but `enabled`, need Kubernetes and its Secrets");
     ensure!(
@@ -25,6 +26,7 @@ fn without_kubernetes(resource: RedisCluster) -> anyhow::Result<RedisCluster> {
 }
 
 fn parse(text: &str) -> anyhow::Result<RedisCluster> {
+    let text = &text.replace("\r\n", "\n");
     // The file's other documents are for Kubernetes alone.
     let text = text.split("\n---\n").find(|document| document.contains("\nkind: RedisCluster\n")).unwrap_or(text);
     let written: Value = serde_saphyr::from_str(text)?;
@@ -87,6 +89,14 @@ mod tests {
         ] {
             let error = parse(&format!("{{kind: RedisCluster, metadata: {{name: demo}}, spec: {spec}}}")).unwrap_err();
             assert!(error.to_string().contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn resource_is_found_among_other_documents_with_either_line_end() {
+        let text = "kind: Secret\n---\nmetadata: {name: demo}\nkind: RedisCluster\nspec: {shards: 4}\n";
+        for end in ["\n", "\r\n"] {
+            assert_eq!(parse(&text.replace('\n', end)).unwrap().spec.shards, 4);
         }
     }
 

@@ -56,6 +56,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let lock = File::create(dir.join("operator.lock"))?;
     ensure!(lock.try_lock().is_ok(), "another operator is running in {}", dir.display());
 
+    claim(&dir, &resource)?;
     let credentials = credentials(&dir, &resource.spec)?;
     let status = fs::read(dir.join("status.json")).ok().and_then(|json| serde_json::from_slice(&json).ok());
     let mut operator = LocalOperator {
@@ -102,7 +103,6 @@ impl LocalOperator {
         let refusal = self.follow_manifest().err();
         let refusal = refusal.map(|error| Finding { reason: "InvalidManifest", message: format!("{error:#}") });
         let blueprint = Blueprint::new(&self.resource, &self.status)?;
-        anyhow::ensure!(blueprint.goal.sentinel_domain.is_none(), "spec.mode Sentinel needs Kubernetes");
         self.processes.supervise(&blueprint, self.resource.spec.image.as_deref())?;
         let pass = self.driver.look(&self.processes, &blueprint.goal).await?;
 
@@ -139,6 +139,20 @@ impl LocalOperator {
     }
 }
 
+/// A folder remembers its first manifest, so that what cannot change in a run cannot change between runs either.
+fn claim(dir: &Path, resource: &RedisCluster) -> anyhow::Result<()> {
+    let path = dir.join("resource.json");
+    let first = match fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return Ok(write(&path, serde_json::to_vec(resource)?)?);
+        }
+        read => read.with_context(|| format!("reading {}", path.display()))?,
+    };
+    let first = serde_json::from_slice(&first).with_context(|| format!("{} is damaged", path.display()))?;
+    manifest::check_change(&first, resource)
+        .with_context(|| format!("{} holds a cluster already, and a new one needs another --dir", dir.display()))
+}
+
 /// They are made once, and never change.
 fn credentials(dir: &Path, spec: &RedisClusterSpec) -> anyhow::Result<Credentials> {
     let kept = |name| fs::read_to_string(dir.join(name)).ok();
@@ -164,4 +178,27 @@ fn write(path: &Path, content: impl AsRef<[u8]>) -> io::Result<()> {
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?.write_all(content.as_ref())?;
     fs::rename(draft, path)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn what_cannot_change_in_a_run_cannot_change_between_runs() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let start = |name, spec| claim(dir.path(), &RedisCluster::new(name, serde_json::from_value(spec).unwrap()));
+        start("demo", json!({})).unwrap();
+        for (name, spec, field) in [
+            ("other", json!({}), "metadata.name"),
+            ("demo", json!({"auth": {"enabled": false}}), "spec.auth.enabled"),
+            ("demo", json!({"storage": {"type": "Ephemeral"}}), "spec.storage.type"),
+        ] {
+            let error = format!("{:#}", start(name, spec).unwrap_err());
+            assert!(error.contains(field), "{error}");
+        }
+        start("demo", json!({"shards": 5})).unwrap();
+    }
 }

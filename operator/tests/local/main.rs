@@ -219,3 +219,13 @@ fn documented_health_check_for_argo_cd_follows_the_status() {
     operator.change(json!({"config": {"timeout": "never"}}));
     assert_eq!(health(&operator, 3, operator.wait_for("the refusal", |_| true)), "Degraded");
 }
+
+#[test]
+fn an_edit_to_sentinel_mode_is_refused_and_the_nodes_serve_on() {
+    let mut operator = Operator::start(json!({"shards": 1, "replicasPerShard": 0}));
+    operator.change(json!({"mode": "Sentinel"}));
+    until("the refusal", || operator.read("status.json").contains("spec.mode Sentinel needs Kubernetes"));
+    operator.client().ok("SET key value");
+    operator.change(json!({"mode": "Cluster"}));
+    operator.wait_ready();
+}
