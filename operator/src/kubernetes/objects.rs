@@ -157,3 +157,29 @@ impl<'a> Objects<'a> {
 pub fn service_port(name: &str, port: u16, protocol: &str) -> Value {
     json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": protocol})
 }
+
+#[cfg(test)]
+mod tests {
+    use slotwise_api::RedisClusterStatus;
+
+    use super::*;
+
+    /// A cluster's name, and the revisions of its nodes and its sentinels. If one changes, upgrading the operator
+    /// restarts every such pod: fix the code, as by leaving a new field out of the JSON while it has its default.
+    const RELEASED_REVISIONS: [[&str; 3]; 5] =
+        [["imported", "", ""], ["from-files", "", ""], ["from-folder", "", ""], ["watched", "", ""], ["empty", "", ""]];
+
+    #[test]
+    fn released_resources_keep_their_revisions() {
+        let documents = include_str!("../../tests/released/v1/resources.yaml").split("\n---\n");
+        let stored = documents.map(|document| serde_saphyr::from_str::<Value>(document).unwrap());
+        let clusters = stored.filter(|it| it["kind"] == "RedisCluster").map(|it| serde_json::from_value(it).unwrap());
+        let empty = RedisCluster::new("empty", serde_json::from_value(json!({})).unwrap());
+        let revisions = clusters.chain([empty]).map(|resource: RedisCluster| {
+            let blueprint = Blueprint::new(&resource, &RedisClusterStatus::default()).unwrap();
+            let Revisions { nodes, sentinels } = Revisions::new(&resource, &blueprint, "slotwise:0.1.0");
+            [resource.name_any(), nodes, sentinels]
+        });
+        assert_eq!(revisions.collect::<Vec<_>>(), RELEASED_REVISIONS);
+    }
+}
