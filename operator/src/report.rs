@@ -24,8 +24,8 @@ pub fn status(
     let unready = alarm.or(assessment.unready());
     let has_slots = pass.seen.sentinels.is_none();
     let served = if has_slots { "every slot is served" } else { "the primary serves" };
-    let remark = blueprint.remark.map(|remark| format!("; {remark}")).unwrap_or_default();
-    let settled = format!("the spec is reached and every replica is in sync{remark}");
+    let settled = "the spec is reached and every replica is in sync".to_owned();
+    let settled = blueprint.remarks.iter().fold(settled, |message, remark| format!("{message}; {remark}"));
     let condition = Conditions { last, generation };
     let conditions = vec![
         condition.unless(READY, unready, "Settled", &settled),

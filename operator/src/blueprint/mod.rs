@@ -40,7 +40,7 @@ pub struct Blueprint {
     /// Why `spec.config` is not the one in force.
     pub refusal: Option<Finding>,
     /// What in the spec is valid but has no effect.
-    pub remark: Option<&'static str>,
+    pub remarks: Vec<String>,
     /// The data is not whole yet, so the clients' Service selects no pod.
     pub withholds_clients: bool,
 }
@@ -125,12 +125,20 @@ impl Blueprint {
             config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
             resetting: resetting.into_iter().map(str::to_owned).collect(),
             refusal,
-            // The API server can't refuse a 3 here, because it is also the default.
-            remark: (has_sentinels && spec.shards != 1)
-                .then_some("spec.shards is ignored: Sentinel mode has one shard"),
+            remarks: remarks(spec, &chosen),
             withholds_clients: false,
         })
     }
+}
+
+fn remarks(spec: &RedisClusterSpec, chosen: &Settings) -> Vec<String> {
+    // The API server can't refuse a 3 here, because it is also the default.
+    let shards = (spec.mode == Mode::Sentinel && spec.shards != 1)
+        .then(|| "spec.shards is ignored: Sentinel mode has one shard".to_owned());
+    let directives = chosen.iter().filter_map(|(name, setting)| {
+        setting.directive().no_effect.map(|reason| format!("{name} in spec.config has no effect: {reason}"))
+    });
+    shards.into_iter().chain(directives).collect()
 }
 
 fn is_live(directive: &Directive) -> bool {
@@ -327,10 +335,16 @@ mod tests {
 
     #[test]
     fn a_number_of_shards_that_sentinel_mode_ignores_is_remarked_on() {
-        let remark = |spec| blueprint(spec, json!({})).remark;
-        assert!(remark(json!({"mode": "Sentinel", "shards": 3})).unwrap().contains("spec.shards"));
-        assert_eq!(remark(json!({"mode": "Sentinel", "shards": 1})), None);
-        assert_eq!(remark(json!({"shards": 3})), None);
+        let remark = |spec| blueprint(spec, json!({})).remarks.concat();
+        assert!(remark(json!({"mode": "Sentinel", "shards": 3})).contains("spec.shards"));
+        assert_eq!(remark(json!({"mode": "Sentinel", "shards": 1})), "");
+        assert_eq!(remark(json!({"shards": 3})), "");
+    }
+
+    #[test]
+    fn a_directive_without_effect_is_remarked_on() {
+        let remarks = blueprint(json!({"config": {"always-show-logo": "yes", "hz": 20}}), json!({})).remarks;
+        assert_eq!(remarks, ["always-show-logo in spec.config has no effect: there is no logo"]);
     }
 
     #[test]

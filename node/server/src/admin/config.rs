@@ -3,7 +3,7 @@
 use std::mem;
 
 use slotwise_commands::{Error, Outcome, Spec, commands};
-use slotwise_config::{Config, Rewrite, SetError, SetRights};
+use slotwise_config::{Config, Directive, Rewrite, SetError, SetRights};
 
 use super::tls;
 use crate::dispatch::{Handler, Request};
@@ -42,6 +42,11 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
         None => reconfigure(server, update.config),
     });
     applied.map_err(|error| Error::new(error.to_string()))?;
+    for directive in pairs.iter().filter_map(|&[name, _]| Directive::find(name)) {
+        if let Some(reason) = directive.no_effect {
+            tracing::warn!("The directive {} has no effect: {reason}", directive.name);
+        }
+    }
     request.ok()
 }
 
