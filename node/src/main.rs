@@ -15,6 +15,7 @@ mod system;
 mod tls;
 
 use std::error::Error;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -38,7 +39,7 @@ Usage: slotwise-node [FILE] [--DIRECTIVE VALUE...]...
   --DIRECTIVE VALUE...  one line of a config file, which wins over FILE
   --sentinel            watch primaries and fail them over, as redis-sentinel does
   --check FILE          report on an RDB file, an AOF or its manifest, and start no server
-  -v, --version         print the version
+  -v, -V, --version     print the version
   -h, --help            print this
 
 Examples:
@@ -46,29 +47,39 @@ Examples:
   slotwise-node /etc/redis/redis.conf --maxmemory 1gb";
 
 fn main() -> ExitCode {
-    match Invocation::parse(std::env::args_os().skip(1)) {
-        Invocation::Help => println!("{USAGE}"),
-        Invocation::Version => println!("slotwise-node {VERSION} (answers as Redis server v={REDIS_VERSION})"),
-        Invocation::Check(paths) => return check(&paths),
-        Invocation::Run(command_line) => {
-            return run(&command_line).unwrap_or_else(|error| {
-                log::fatal(&error);
-                ExitCode::FAILURE
-            });
-        }
-    }
-    ExitCode::SUCCESS
+    let outcome = match Invocation::parse(std::env::args_os().skip(1)) {
+        Invocation::Help => print(&format!("{USAGE}\n")),
+        Invocation::Version => print(&format!("slotwise-node {VERSION} (answers as Redis server v={REDIS_VERSION})\n")),
+        Invocation::Check(paths) => check(&paths),
+        Invocation::Run(command_line) => run(&command_line),
+    };
+    outcome.unwrap_or_else(|error| {
+        log::fatal(&error);
+        ExitCode::FAILURE
+    })
 }
 
-fn check(paths: &[PathBuf]) -> ExitCode {
+/// A reader that has left, as `head` does, is no failure.
+fn print(text: &str) -> Result<ExitCode, Box<dyn Error>> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("standard output: {error}").into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+fn check(paths: &[PathBuf]) -> Result<ExitCode, Box<dyn Error>> {
     let [path] = paths else {
-        eprintln!("Usage: slotwise-node --check FILE");
-        return ExitCode::from(2);
+        _ = writeln!(io::stderr(), "Usage: slotwise-node --check FILE");
+        return Ok(ExitCode::from(2));
     };
     let mut report = String::new();
     let result = slotwise_server::check(&disk::SystemFiles, path, &mut report);
-    print!("{report}");
-    result.inspect_err(|fault| eprintln!("{fault}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    let printed = print(&report);
+    if let Err(fault) = result {
+        _ = writeln!(io::stderr(), "{fault}");
+        return Ok(ExitCode::FAILURE);
+    }
+    printed
 }
 
 fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
@@ -88,7 +99,6 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
         tracing::warn!("The directive supervised has no effect: {reason}");
         None
     });
-    let _pid_file = config.pidfile.as_deref().map(settings::PidFile::write);
 
     let tls = tls::Tls::default();
     let network = network::Sockets::new(tls.clone())?;
@@ -101,6 +111,8 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
         network: Box::new(network),
     };
     let mut server = Server::start(&loaded, host)?;
+    // Only now, so that a second start by mistake leaves the running node's file alone.
+    let _pid_file = config.pidfile.as_deref().map(settings::PidFile::write);
     loop {
         if let Some(code) = server.turn() {
             // The system takes the memory back faster than freeing each key would.

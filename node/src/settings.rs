@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::ffi::OsString;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -48,13 +48,19 @@ pub fn load(command_line: &CommandLine) -> Result<(Loaded, Option<PathBuf>), Box
     let mut loaded = slotwise_config::load(command_line, &mut RealFiles)?;
     let file = command_line.file.as_deref().map(std::path::absolute).transpose()?;
     let config = &mut loaded.config;
-    config.dir = enter_directory(&config.dir).map_err(|error| format!("dir {}: {error}", config.dir.display()))?;
+    config.dir = enter_directory(&config.dir).map_err(|error| {
+        let place = loaded.dir_place.as_ref().map(|place| format!("{place}: ")).unwrap_or_default();
+        format!("{place}dir {}: {error}", config.dir.display())
+    })?;
     let possible = system::reserve_descriptors(config)?;
     if possible == 0 {
         return Err("the limit on open files (ulimit -n) leaves none for clients: raise it".into());
     }
     if possible < config.maxclients {
-        eprintln!("maxclients is lowered to {possible}, because of the limit on open files (ulimit -n)");
+        _ = writeln!(
+            io::stderr(),
+            "maxclients is lowered to {possible}, because of the limit on open files (ulimit -n)"
+        );
         config.maxclients = possible;
     }
     Ok((loaded, file))

@@ -31,8 +31,6 @@ impl Invocation {
         let mut arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
         let mut line = CommandLine::default();
         match arguments.first().map(|first| first.as_encoded_bytes()) {
-            Some(b"-h" | b"--help") => return Self::Help,
-            Some(b"-v" | b"--version") => return Self::Version,
             Some(b"--check") => return Self::Check(arguments.drain(1..).map(Into::into).collect()),
             Some(b"-") => {
                 line.reads_stdin = true;
@@ -42,16 +40,20 @@ impl Invocation {
             _ => {}
         }
         line.reads_stdin |= arguments.pop_if(|last| last == "-").is_some();
-        line.read_options(arguments.iter().map(|argument| argument.as_encoded_bytes()));
-        Self::Run(line)
+        line.with_options(arguments.iter().map(|argument| argument.as_encoded_bytes()))
     }
 }
 
 impl CommandLine {
-    fn read_options<'a>(&mut self, arguments: impl Iterator<Item = &'a [u8]>) {
+    fn with_options<'a>(mut self, arguments: impl Iterator<Item = &'a [u8]>) -> Invocation {
         let is_value = |argument: &&[u8]| !argument.starts_with(b"--");
         let mut arguments = arguments.peekable();
         while let Some(argument) = arguments.next() {
+            match argument {
+                b"-h" | b"--help" => return Invocation::Help,
+                b"-v" | b"-V" | b"--version" => return Invocation::Version,
+                _ => {}
+            }
             let mut option = argument.strip_prefix(b"--").unwrap_or(argument).to_vec();
             let name = option.to_ascii_lowercase();
             // The word after a name is its value even if it starts with `--`, unless the name can stand alone or
@@ -73,5 +75,6 @@ impl CommandLine {
             }
             self.options.push(option);
         }
+        Invocation::Run(self)
     }
 }

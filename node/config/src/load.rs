@@ -69,6 +69,8 @@ pub struct Loaded {
     pub given: Vec<&'static Directive>,
     /// The directives that included files gave, and `user` if they declared any.
     pub included: Vec<&'static str>,
+    /// Where `dir` was last given.
+    pub dir_place: Option<Place>,
 }
 
 impl Loaded {
@@ -128,6 +130,15 @@ fn load_alone(name: &str, text: &[u8], is_sentinel: bool) -> Result<Loaded, Load
     let mut loader = Loader::new(&mut files, is_sentinel);
     loader.text(Path::new(name), text)?;
     loader.finish()
+}
+
+/// What follows a `=` is a value, and may be a secret.
+fn unknown_keyword(keyword: &[u8]) -> String {
+    let Some(end) = keyword.iter().position(|&byte| byte == b'=') else {
+        return UnknownDirective::new(keyword).to_string();
+    };
+    let name = UnknownDirective::new(&keyword[..end]).name;
+    format!(r#"{name:?} is followed by "=": put a space between a directive and its value"#)
 }
 
 struct Loader<'a> {
@@ -239,8 +250,7 @@ impl<'a> Loader<'a> {
             (b"sentinel", _) => return Err(error("sentinel directive while not in sentinel mode".into())),
             (b"loadmodule", _) => return Err(error("loadmodule: modules are not supported".into())),
             _ => {
-                let directive =
-                    Directive::find(keyword).ok_or_else(|| error(UnknownDirective::new(keyword).to_string()))?;
+                let directive = Directive::find(keyword).ok_or_else(|| error(unknown_keyword(keyword)))?;
                 self.directive(directive, arguments, &place).map_err(|reason| {
                     if directive.sensitive { error(format!("'{}': {reason}", directive.name)) } else { refused(reason) }
                 })?;
@@ -250,7 +260,7 @@ impl<'a> Loader<'a> {
     }
 
     fn directive(&mut self, directive: &'static Directive, words: &[Vec<u8>], place: &Place) -> Result<(), Invalid> {
-        let Loaded { config, given, is_sentinel, .. } = &mut self.loaded;
+        let Loaded { config, given, is_sentinel, dir_place, .. } = &mut self.loaded;
         let repeated = given.contains(&directive);
         let (earlier_points, earlier_dir) = (config.save.clone(), config.dir.clone());
         directive.assign_words(config, words)?;
@@ -272,6 +282,9 @@ impl<'a> Loader<'a> {
             }
             "replicaof" => self.replicaof_place = Some(place.clone()),
             _ => {}
+        }
+        if directive.name == "dir" {
+            *dir_place = Some(place.clone());
         }
         if !repeated {
             given.push(directive);

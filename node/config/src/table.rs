@@ -52,8 +52,8 @@ directives! {
     "daemonize" daemonize: bool = false, Own, fixed;
     "pidfile" pidfile: Option<PathBuf> = None, Optional(Own), fixed;
     "loglevel" loglevel: LogLevel = LogLevel::Notice, Own;
-    /// Standard output if there is none.
     "log-format" log_format: LogFormat = LogFormat::Text, Own, fixed;
+    /// Standard output if there is none.
     "logfile" logfile: Option<PathBuf> = None, Optional(Own), fixed;
     "databases" databases: usize = 16, Int(1, 1 << 20), fixed;
     "hz" hz: u32 = 10, Hertz;

@@ -2,6 +2,9 @@
 
 mod files;
 
+use std::fs::{self, File};
+use std::process::Command;
+
 use slotwise_config::{Config, DIRECTIVES, Directive, Mutability, SetRights};
 use slotwise_testkit::{Peer, Server, Setup, Value, command};
 
@@ -66,4 +69,41 @@ fn secrets_can_come_from_an_included_file() {
 fn a_directive_without_effect_is_logged_once() {
     let node = Setup::new(NODE).config("io-threads 2\nio-threads 4\n").start();
     assert_eq!(node.log().matches("io-threads").count(), 1);
+}
+
+#[test]
+fn a_directive_without_effect_is_logged_when_it_is_set() {
+    let mut node = Server::start(NODE, "");
+    node.client().ok("CONFIG SET hz 20 activedefrag yes");
+    node.wait_for_log("The directive activedefrag has no effect");
+    assert!(!node.log().contains("The directive hz"));
+}
+
+#[test]
+fn a_missing_folder_is_refused_with_its_line() {
+    let setup = Setup::new(NODE).file("redis.conf", "port 0\ndir missing\n");
+    let output = Command::new(NODE).arg("redis.conf").current_dir(setup.dir()).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(said.contains("redis.conf line 2: dir missing: "), "{said}");
+}
+
+#[test]
+fn output_that_cannot_be_written_is_an_error_and_no_crash() {
+    for option in ["--help", "--version"] {
+        let full = File::options().write(true).open("/dev/full").unwrap();
+        let output = Command::new(NODE).arg(option).stdout(full).output().unwrap();
+        assert_eq!(output.status.code(), Some(1), "{output:?}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains("standard output: "), "{output:?}");
+    }
+}
+
+#[test]
+fn a_second_start_leaves_the_pid_file_of_the_first() {
+    let node = Server::start(NODE, "--pidfile pid");
+    // The file is written before the first command is served.
+    node.client().ok("SET key value");
+    let path = node.dir().join("pid");
+    let log = Setup::new(NODE).directives(&format!("--port {} --pidfile {}", node.port(), path.display())).refused();
+    assert!(log.contains("Address already in use"), "{log}");
+    assert_eq!(fs::read_to_string(path).unwrap(), format!("{}\n", node.pid()));
 }

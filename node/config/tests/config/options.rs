@@ -41,4 +41,16 @@ fn a_bad_option_is_shown_as_it_was_understood() {
 fn help_and_version_run_nothing() {
     assert_eq!(Invocation::parse(["--help"]), Invocation::Help);
     assert_eq!(Invocation::parse(["-v"]), Invocation::Version);
+    assert_eq!(Invocation::parse(["-V"]), Invocation::Version);
+    assert_eq!(Invocation::parse(["--sentinel", "--help"]), Invocation::Help);
+    assert_eq!(Invocation::parse(["a.conf", "--hz", "5", "--version"]), Invocation::Version);
+    assert_eq!(value(&start(&["--requirepass", "--help"], &[]).unwrap().config, "requirepass"), "--help");
+}
+
+#[test]
+fn a_value_after_an_equals_sign_is_refused_and_not_shown() {
+    let reason = r#""requirepass" is followed by "=": put a space between a directive and its value"#;
+    assert_eq!(start(&["--requirepass=s3cret"], &[]).unwrap_err(), format!("command line: {reason}"));
+    let files = [("a.conf", "requirepass=s3cret")];
+    assert_eq!(start(&["a.conf"], &files).unwrap_err(), format!("a.conf line 1: {reason}"));
 }
