@@ -8,7 +8,10 @@
 {{- end }}
 
 {{- define "slotwise.image" -}}
-{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}{{ with .Values.image.digest }}@{{ . }}{{ end }}
+{{- $tag := .Values.image.tag | default .Chart.AppVersion }}
+{{- /* A number in a values file is a float, which would be printed with an exponent. */}}
+{{- if kindIs "float64" $tag }}{{ $tag = int64 $tag }}{{ end -}}
+{{ .Values.image.repository }}:{{ $tag }}{{ with .Values.image.digest }}@{{ . }}{{ end }}
 {{- end }}
 
 {{- define "slotwise.selector" -}}
