@@ -40,7 +40,8 @@ jobs:
         run: |
           version=$(cargo pkgid -p slotwise-node | sed 's/.*[#@]//')
           [[ $GITHUB_REF_NAME == "v$version" ]] || { echo "::error::Cargo.toml has the version $version"; exit 1; }
-          [[ $REPOSITORY == */* ]] || { echo "::error::Set the variable IMAGE_REPOSITORY to HOST/PATH"; exit 1; }
+          [[ $REPOSITORY == */* && ${REPOSITORY%%/*} == *[.:]* ]] ||
+            { echo "::error::Set the variable IMAGE_REPOSITORY to HOST/PATH, with the registry's host"; exit 1; }
       - run: make dist
       - name: Run the main job on these binaries
         run: make demo ON=local FROM=dist

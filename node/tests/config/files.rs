@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::Path;
 
 use slotwise_testkit::{Peer, Server, Setup, command};
 
@@ -131,14 +132,25 @@ fn stock(peer: Peer, name: &str) -> String {
     fs::read_to_string(peer.tool("redis-server").with_file_name("../etc").join(name)).unwrap()
 }
 
+/// The node stays in the foreground and in its own folder, whatever the file says.
+fn start_and_rewrite(text: &str, origin: &str) -> Server {
+    let mut node = Setup::new(NODE).config(text).directives(r#"--pidfile pid --daemonize no --logfile """#).start();
+    let settings = node.client().texts("CONFIG GET *");
+    node.client().ok("CONFIG REWRITE");
+    node.restart();
+    assert_eq!(node.client().texts("CONFIG GET *"), settings, "{origin}");
+    node
+}
+
 #[test]
 fn the_stock_files_of_redis_start_and_survive_a_rewrite() {
-    for peer in [Peer::Redis62, Peer::Redis72].into_iter().filter(|peer| peer.is_installed()) {
-        let mut node = Setup::new(NODE).config(&stock(peer, "redis.conf")).directives("--pidfile pid").start();
-        let settings = node.client().texts("CONFIG GET *");
-        node.client().ok("CONFIG REWRITE");
-        node.restart();
-        assert_eq!(node.client().texts("CONFIG GET *"), settings, "{}", peer.name());
+    // Only apt can fetch Debian's.
+    if Path::new("/etc/debian_version").exists() {
+        let path = Peer::Redis72.tool("redis-server").with_file_name("../../debian/redis.conf");
+        start_and_rewrite(&fs::read_to_string(path).expect("run `scripts/install debian-conf`"), "Debian");
+    }
+    for peer in [Peer::Redis62, Peer::Redis72] {
+        let node = start_and_rewrite(&stock(peer, "redis.conf"), peer.name());
 
         // It must watch no server but the test's own.
         let text = stock(peer, "redis-sentinel.conf");

@@ -10,7 +10,9 @@ use super::namespace;
 #[ignore = "needs Kubernetes: `make test` runs it"]
 fn a_bad_spec_is_refused_at_apply_naming_the_field() {
     let namespace = namespace("refusals");
+    let too_many: serde_json::Map<_, _> = (0..257).map(|number| (format!("directive-{number}"), json!(1))).collect();
     for (spec, field) in [
+        (json!({"config": too_many}), "at most 256"),
         (json!({"shards": 0}), "spec.shards"),
         (json!({"shards": "three"}), "spec.shards"),
         (json!({"replicasPerShard": -1}), "spec.replicasPerShard"),
