@@ -6,6 +6,7 @@ mod sizing;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use data_encoding::HEXLOWER;
 use kube::ResourceExt;
 use sha2::{Digest, Sha256};
 use slotwise_api::{
@@ -38,6 +39,8 @@ pub struct Blueprint {
     pub resetting: Vec<String>,
     /// Why `spec.config` is not the one in force.
     pub refusal: Option<Finding>,
+    /// What in the spec is valid but has no effect.
+    pub remarks: Vec<String>,
     /// The data is not whole yet, so the clients' Service selects no pod.
     pub withholds_clients: bool,
 }
@@ -122,9 +125,20 @@ impl Blueprint {
             config: chosen.iter().map(|(&name, setting)| (name.to_owned(), as_text(setting))).collect(),
             resetting: resetting.into_iter().map(str::to_owned).collect(),
             refusal,
+            remarks: remarks(spec, &chosen),
             withholds_clients: false,
         })
     }
+}
+
+fn remarks(spec: &RedisClusterSpec, chosen: &Settings) -> Vec<String> {
+    // The API server can't refuse a 3 here, because it is also the default.
+    let shards = (spec.mode == Mode::Sentinel && spec.shards != 1)
+        .then(|| "spec.shards is ignored: Sentinel mode has one shard".to_owned());
+    let directives = chosen.iter().filter_map(|(name, setting)| {
+        setting.directive().no_effect.map(|reason| format!("{name} in spec.config has no effect: {reason}"))
+    });
+    shards.into_iter().chain(directives).collect()
 }
 
 fn is_live(directive: &Directive) -> bool {
@@ -206,7 +220,7 @@ fn replica_output_limit(sizing: Sizing) -> String {
 
 /// A short digest that stays the same from one release of the operator to the next.
 pub fn digest(content: impl AsRef<[u8]>) -> String {
-    Sha256::digest(content)[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    HEXLOWER.encode(&Sha256::digest(content)[..8])
 }
 
 #[cfg(test)]
@@ -317,6 +331,20 @@ mod tests {
         for name in ["Cluster-Node-Timeout", "SLAVE-PRIORITY", "Replica-Announce-Port"] {
             assert!(under_sentinels(json!({name: 1})).refusal.unwrap().message.contains("in Sentinel mode"), "{name}");
         }
+    }
+
+    #[test]
+    fn a_number_of_shards_that_sentinel_mode_ignores_is_remarked_on() {
+        let remark = |spec| blueprint(spec, json!({})).remarks.concat();
+        assert!(remark(json!({"mode": "Sentinel", "shards": 3})).contains("spec.shards"));
+        assert_eq!(remark(json!({"mode": "Sentinel", "shards": 1})), "");
+        assert_eq!(remark(json!({"shards": 3})), "");
+    }
+
+    #[test]
+    fn a_directive_without_effect_is_remarked_on() {
+        let remarks = blueprint(json!({"config": {"always-show-logo": "yes", "hz": 20}}), json!({})).remarks;
+        assert_eq!(remarks, ["always-show-logo in spec.config has no effect: there is no logo"]);
     }
 
     #[test]

@@ -23,6 +23,7 @@ use std::time::Duration;
 pub use aof::{append, hurry_to_disk};
 pub use check::check;
 pub use feed::{Content, start_export, start_sync};
+pub use load::note_failed_command;
 pub use receive::{abort_receive, begin_receive, end_receive, receive, take_received};
 use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, SetError, ShutdownFlags};
@@ -31,6 +32,7 @@ pub use spool::{MEMORY_BUDGET_BYTES, SnapshotRead, SnapshotReader, Spool};
 pub use startup::load_first_part;
 
 use self::disk::Lane;
+use crate::gate::WritePosition;
 use crate::part::Part;
 use crate::{Server, pause, scripting};
 
@@ -119,7 +121,7 @@ impl Persistence {
     }
 
     /// The same, as the gate counts.
-    pub fn synced_position(&self) -> Option<crate::gate::Position> {
+    pub fn synced_position(&self) -> Option<WritePosition> {
         self.aof.synced_position()
     }
 

@@ -5,8 +5,10 @@ use std::time::Duration;
 use slotwise_commands::args::{Keyword, is};
 use slotwise_commands::{Error, Outcome, Spec, commands, shown};
 use slotwise_persist::dump::{Payload, PayloadError, encode_functions};
+use slotwise_persist::rdb::Checksum;
+use slotwise_resp::Reply;
+use slotwise_resp::glob::Pattern;
 use slotwise_resp::number::parse_i64;
-use slotwise_resp::{Reply, glob};
 use slotwise_script::{Functions, Library, OnConflict};
 
 use super::run::{Family, Parameters, kill, run};
@@ -132,10 +134,11 @@ fn restore(server: &mut Server, request: &mut Request) -> Outcome {
             ));
         }
     };
-    let sources = Payload::open(request.arg(2), true).and_then(Payload::functions).map_err(|error| match error {
-        PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
-        PayloadError::Content(error) => Error::other(error.problem),
-    })?;
+    let sources =
+        Payload::open(request.arg(2), Checksum::Verify).and_then(Payload::functions).map_err(|error| match error {
+            PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+            PayloadError::Content(error) => Error::other(error.problem),
+        })?;
     // A function may move from one library of the payload to another, so all that are replaced go first.
     for name in sources.iter().filter_map(|source| Functions::library_name(source)) {
         match on_conflict {
@@ -166,10 +169,9 @@ fn list(server: &mut Server, request: &mut Request) -> Outcome {
             _ => return Err(Error::other(format_args!("Unknown argument {}", shown(option)))),
         }
     }
-    let pattern = pattern.map(glob::check).transpose()?;
-    let is_listed = |library: &&Library| {
-        pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name.as_bytes()))
-    };
+    let pattern = pattern.map(Pattern::new).transpose()?;
+    let is_listed =
+        |library: &&Library| pattern.is_none_or(|pattern| pattern.matches_ignoring_case(library.name.as_bytes()));
     let libraries: Vec<_> = server.scripting.functions.libraries().filter(is_listed).collect();
     request.reply.array(libraries.len());
     libraries.into_iter().for_each(|library| describe(library, with_code, request.reply));
