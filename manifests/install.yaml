@@ -1646,8 +1646,8 @@ spec:
                 type: object
               defaultImage:
                 description: |-
-                  The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, and
-                  changes only as `spec.imagePolicy` allows.
+                  The image that nodes run unless `spec.image` is set. It is the operator's when the cluster is created, then the
+                  last `spec.image` with which the cluster was ready. Otherwise it changes only as `spec.imagePolicy` allows.
                 nullable: true
                 type: string
               externalAddresses:
