@@ -166,8 +166,13 @@ mod tests {
 
     /// A cluster's name, and the revisions of its nodes and its sentinels. If one changes, upgrading the operator
     /// restarts every such pod: fix the code, as by leaving a new field out of the JSON while it has its default.
-    const RELEASED_REVISIONS: [[&str; 3]; 5] =
-        [["imported", "", ""], ["from-files", "", ""], ["from-folder", "", ""], ["watched", "", ""], ["empty", "", ""]];
+    const RELEASED_REVISIONS: [[&str; 3]; 5] = [
+        ["imported", "07de4a06d03f9f8d", "75e42dfb9f3378f0"],
+        ["from-files", "0b8d0134c612f310", "2f07900693b9cfcc"],
+        ["from-folder", "0b8d0134c612f310", "2f07900693b9cfcc"],
+        ["watched", "52979e99b5a6d38e", "2f07900693b9cfcc"],
+        ["empty", "0b8d0134c612f310", "2f07900693b9cfcc"],
+    ];
 
     #[test]
     fn released_resources_keep_their_revisions() {
