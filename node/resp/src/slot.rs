@@ -53,7 +53,7 @@ impl fmt::Display for Slot {
 pub fn hash_tag(key: &[u8]) -> &[u8] {
     let (words, rest) = key.as_chunks::<8>();
     let has_brace = |bytes: &[u8]| bytes.iter().fold(false, |found, &byte| found | (byte == b'{'));
-    if words.iter().any(|word| has_brace(word)) || rest.iter().any(|&byte| byte == b'{') { enclosed(key) } else { key }
+    if words.iter().any(|word| has_brace(word)) || has_brace(rest) { enclosed(key) } else { key }
 }
 
 #[inline(never)]
