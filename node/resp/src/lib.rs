@@ -10,7 +10,7 @@ mod slot;
 mod value;
 pub mod words;
 
-pub use reply::{Deferred, Protocol, Reply};
+pub use reply::{Deferred, Protocol, Reply, error_text};
 pub use request::{Limits, MAX_INLINE_BYTES, Parsed, ProtocolError, RequestParser, encode_command};
 pub use slot::{Slot, SlotSet, hash_tag};
 pub use value::{MalformedReply, Value};

@@ -1,5 +1,7 @@
 //! Replies, encoded straight into the buffer that goes to the socket.
 
+use std::borrow::Cow;
+
 use crate::number::Double;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -249,6 +251,12 @@ pub(crate) fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// The text of one encoded reply, if it is an error.
+#[inline]
+pub fn error_text(encoded: &[u8]) -> Option<Cow<'_, str>> {
+    encoded.strip_prefix(b"-").map(|text| String::from_utf8_lossy(text.trim_ascii_end()))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -268,6 +276,14 @@ mod tests {
         check(|reply| reply.double(1.5), "$3\r\n1.5\r\n", ",1.5\r\n");
         check(|reply| reply.map(60), "*120\r\n", "%60\r\n");
         check(|reply| reply.verbatim(b"txt", "hi"), "$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n");
+    }
+
+    #[test]
+    fn only_an_error_has_an_error_text() {
+        assert_eq!(error_text(b"-ERR no such key\r\n").as_deref(), Some("ERR no such key"));
+        for other in ["", ":-1\r\n", "*1\r\n-ERR inside an array\r\n"] {
+            assert_eq!(error_text(other.as_bytes()), None, "{other:?}");
+        }
     }
 
     #[test]

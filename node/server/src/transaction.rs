@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use slotwise_commands::{Error, Flags, Group, Outcome, Spec, commands};
-use slotwise_resp::{Slot, SlotSet};
+use slotwise_resp::{Slot, SlotSet, error_text};
 use slotwise_store::{Change, EventClass, Keyspace};
 
 use crate::client::{Client, ClientFlags, Clients, Kind};
@@ -185,8 +185,8 @@ fn run_queued(server: &mut Server, request: &mut Request, transaction: &Transact
             Ok(()) => server.run(&mut queued),
             Err(error) => server.reply_error(&error, queued.reply),
         }
-        if must_be_obeyed && let Some([b'-', error @ ..]) = request.reply.as_bytes().get(start..) {
-            report_divergence(server, id, &args, &String::from_utf8_lossy(error.trim_ascii_end()));
+        if must_be_obeyed && let Some(error) = request.reply.as_bytes().get(start..).and_then(error_text) {
+            report_divergence(server, id, &args, &error);
         }
         server.enforce_limits_on_pushes();
         server.enforce_output_limit(id, server.clients[id].output.unsent_of(request.reply.len()));

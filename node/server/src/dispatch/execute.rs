@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use slotwise_commands::{Call, Caller, Error, Flags, Outcome};
-use slotwise_resp::{Reply, encode_command};
+use slotwise_resp::{Reply, encode_command, error_text};
 use slotwise_store::{Access, Expired};
 
 use super::{Origin, Refusal, Request};
@@ -61,10 +61,7 @@ impl Server {
         let command = table.find(args).ok_or_else(|| table.unknown(args))?;
         let mut reply = self.clients[id].output.lend();
         self.execute(&mut Request::new(id, command, args, &mut reply, Origin::Client));
-        let outcome = match reply.as_bytes() {
-            [b'-', error @ ..] => Err(Error::new(String::from_utf8_lossy(error.trim_ascii_end()))),
-            _ => Ok(()),
-        };
+        let outcome = error_text(reply.as_bytes()).map_or(Ok(()), |error| Err(Error::new(error)));
         reply.truncate(0);
         self.clients[id].output.reply = reply;
         outcome

@@ -13,6 +13,7 @@ mod wait;
 use slotwise_commands::{Error, Flags, Outcome};
 use slotwise_config::{Config, Loaded, SetError};
 use slotwise_replication::{History, Position, ReplOffset};
+use slotwise_resp::error_text;
 
 use self::failover::Failover;
 use self::managed::Departure;
@@ -196,8 +197,8 @@ pub fn handle_request(server: &mut Server, id: ClientId, args: &[&[u8]], encoded
         (Kind::Replica, []) => primary::heard_from(server, id),
         (Kind::Replica, _) => primary::refuse_to_reply(server, id, reply),
         _ => {
-            if let [b'-', error @ ..] = reply {
-                command_failed(server, args, &String::from_utf8_lossy(error.trim_ascii_end()));
+            if let Some(error) = error_text(reply) {
+                command_failed(server, args, &error);
             }
             replica::applied(server, id, encoded);
         }

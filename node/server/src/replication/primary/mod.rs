@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use slotwise_config::Config;
 use slotwise_replication::{Follower, LagLimit, ReplOffset};
+use slotwise_resp::error_text;
 
 pub use self::attach::{psync, replconf, sync};
 use self::overflow::Overflow;
@@ -182,8 +183,7 @@ pub fn heard_from(server: &mut Server, id: ClientId) {
 #[cold]
 pub fn refuse_to_reply(server: &mut Server, id: ClientId, reply: &[u8]) {
     let command = server.clients[id].last_command.map_or("<unknown>", |command| server.table[command].spec.name);
-    if let [b'-', error @ ..] = reply.trim_ascii_end() {
-        let error = String::from_utf8_lossy(error);
+    if let Some(error) = error_text(reply) {
         tracing::warn!("== CRITICAL == This master is sending an error to its replica: {error:?} for '{command}'");
     }
     let client = server.describe_client(&server.clients[id]);
