@@ -121,6 +121,7 @@ impl Server {
             };
             let own_args = &args[first_arg..];
             let name = own_args.first().copied().unwrap_or_default();
+            // A pipeline tends to repeat its command, and a name is too short to repay the call to memcmp in `==`.
             let command = match previous {
                 (same, Some(command))
                     if command.parent.is_none() && command.subcommands.is_empty() && same.iter().eq(name) =>
