@@ -92,8 +92,8 @@ fn run(command_line: &CommandLine) -> Result<ExitCode, Box<dyn Error>> {
     }
     let log_level = log::start(config)?;
     tracing::info!("slotwise-node {VERSION} is starting, pid={}", std::process::id());
-    for (directive, reason) in loaded.without_effect() {
-        tracing::warn!("The directive {directive} has no effect: {reason}");
+    for warning in loaded.warnings() {
+        tracing::warn!("{warning}");
     }
     let supervisor = supervisor.unwrap_or_else(|reason| {
         tracing::warn!("The directive supervised has no effect: {reason}");

@@ -100,6 +100,11 @@ impl Directive {
         std::iter::once(self.name).chain(self.alias)
     }
 
+    /// What to log when this directive is given, if it changes nothing here.
+    pub fn warning(&self) -> Option<String> {
+        self.no_effect.map(|reason| format!("The directive {} has no effect: {reason}", self.name))
+    }
+
     /// The value as `CONFIG GET` prints it.
     pub fn value(&self, config: &Config) -> Vec<u8> {
         (self.print)(config)

@@ -74,9 +74,9 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    /// The given directives that change nothing here, with the reason, for the log.
-    pub fn without_effect(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        self.given.iter().filter_map(|directive| Some((directive.name, directive.no_effect?)))
+    /// One for each given directive that changes nothing here.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.given.iter().filter_map(|directive| directive.warning())
     }
 }
 

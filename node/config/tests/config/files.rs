@@ -1,5 +1,7 @@
 //! Reading config files.
 
+use slotwise_config::Directive;
+
 use crate::{file, start, value};
 
 #[test]
@@ -77,7 +79,7 @@ fn lines_for_other_parts_are_kept_with_their_place() {
     assert_eq!(loaded.users[0].arguments, [&b"bob"[..], b"on", b">pw"]);
     assert_eq!(loaded.renamed_commands[0].error("no such command").to_string(), "a.conf line 2: no such command");
     assert_eq!(loaded.sentinel.len(), 1);
-    assert_eq!(loaded.without_effect().map(|(name, _)| name).collect::<Vec<_>>(), ["io-threads"]);
+    assert_eq!(loaded.warnings().collect::<Vec<_>>(), [Directive::find("io-threads").unwrap().warning().unwrap()]);
 }
 
 #[test]

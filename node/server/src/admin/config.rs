@@ -42,10 +42,8 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
         None => reconfigure(server, update.config),
     });
     applied.map_err(|error| Error::new(error.to_string()))?;
-    for directive in pairs.iter().filter_map(|&[name, _]| Directive::find(name)) {
-        if let Some(reason) = directive.no_effect {
-            tracing::warn!("The directive {} has no effect: {reason}", directive.name);
-        }
+    for warning in pairs.iter().filter_map(|&[name, _]| Directive::find(name)?.warning()) {
+        tracing::warn!("{warning}");
     }
     request.ok()
 }
