@@ -131,6 +131,7 @@ impl Controller {
             External::of(children, &credentials).map(External::first_addresses).unwrap_or_default();
         (status.restore, status.import) = (restore, import);
         self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
+        images::remember_proven(resource, &mut status);
         self.publish(resource, status).await?;
         let notices =
             self.jobs.after_publishing(children).await.into_iter().chain(notices::of_pass(&blueprint.goal, &pass));

@@ -23,9 +23,6 @@ pub fn choose(context: &Context, resource: &RedisCluster, status: &RedisClusterS
         let running = running_image(context, resource).filter(|_| resource.spec.image.is_none());
         return Some(RedisClusterStatus { default_image: running.or(Some(own.clone())), ..status.clone() });
     };
-    if let Some(image) = proven_image(resource, status).filter(|&image| image != current) {
-        return Some(RedisClusterStatus { default_image: Some(image.clone()), ..status.clone() });
-    }
     if current == own || resource.spec.image_policy != ImagePolicy::FollowOperator || resource.is_paused() {
         return None;
     }
@@ -43,10 +40,13 @@ fn is_ready(resource: &RedisCluster, status: &RedisClusterStatus) -> bool {
     status.observed_generation == resource.metadata.generation && status.holding(READY).is_some()
 }
 
-/// `spec.image`, once every pod runs it. As the default, it keeps the field's removal from being a downgrade, while
-/// removing an image that never worked still brings back the last one that did.
-fn proven_image<'a>(resource: &'a RedisCluster, status: &RedisClusterStatus) -> Option<&'a String> {
-    resource.spec.image.as_ref().filter(|_| is_ready(resource, status) && !resource.is_paused())
+/// Makes `spec.image` the default once every pod runs it. That keeps the field's removal from being a downgrade, while
+/// removing an image that never worked still brings back the last one that did. It must be in the very status that
+/// says `Ready`, as a script may remove the field the moment it sees that.
+pub fn remember_proven(resource: &RedisCluster, status: &mut RedisClusterStatus) {
+    if resource.spec.image.is_some() && is_ready(resource, status) && !resource.is_paused() {
+        status.default_image.clone_from(&resource.spec.image);
+    }
 }
 
 fn take_turn(context: &Context, resource: &RedisCluster) -> bool {
@@ -81,14 +81,17 @@ mod tests {
     fn image_of_the_spec_becomes_the_default_only_once_the_cluster_is_ready_with_it() {
         let mut resource = RedisCluster::new("demo", serde_json::from_value(json!({"image": "new"})).unwrap());
         resource.metadata.generation = Some(2);
-        for (observed, ready, expected) in [(2, "True", Some("new")), (2, "False", None), (1, "True", None)] {
+        for (observed, ready, expected) in [(2, "True", "new"), (2, "False", "old"), (1, "True", "old")] {
             let condition = json!({
                 "type": READY, "status": ready, "reason": "Any", "message": "",
                 "lastTransitionTime": "2026-01-01T00:00:00Z",
             });
             let conditions = vec![serde_json::from_value(condition).unwrap()];
-            let status = RedisClusterStatus { observed_generation: Some(observed), conditions, ..Default::default() };
-            assert_eq!(proven_image(&resource, &status).map(String::as_str), expected, "{observed} {ready}");
+            let (observed_generation, default_image) = (Some(observed), Some("old".into()));
+            let mut status =
+                RedisClusterStatus { observed_generation, default_image, conditions, ..Default::default() };
+            remember_proven(&resource, &mut status);
+            assert_eq!(status.default_image.as_deref(), Some(expected), "{observed} {ready}");
         }
     }
 }

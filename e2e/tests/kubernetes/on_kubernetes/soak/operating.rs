@@ -52,6 +52,22 @@ fn a_new_operator_upgrades_only_the_clusters_that_opted_in_and_those_in_turn() {
 
 #[test]
 #[ignore = "needs Kubernetes: `make soak` runs it"]
+fn removing_the_image_from_the_spec_is_no_downgrade() {
+    let namespace = namespace_with_the_workers("image");
+    let cluster = namespace.cluster("demo");
+    cluster.apply(&json!({"shards": 1}));
+    cluster.wait_ready();
+
+    KUBERNETES.lab(&["tag", &format!("{IMAGE}:test"), &format!("{IMAGE}:chosen")]);
+    for image in [json!(format!("{IMAGE}:chosen")), json!(null)] {
+        cluster.patch(&json!({"image": image}));
+        cluster.wait_ready();
+        assert!(runs_only(&cluster, "chosen"), "with image: {image}");
+    }
+}
+
+#[test]
+#[ignore = "needs Kubernetes: `make soak` runs it"]
 fn the_standby_takes_over_from_a_leader_whose_worker_is_cut_off() {
     let namespace = namespace_with_the_workers("lease");
     let (cluster, operator) = (namespace.cluster("demo"), &KUBERNETES.operator);
