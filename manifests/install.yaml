@@ -546,7 +546,9 @@ spec:
                   message: 'cannot be changed in a Service: remove externalAccess, and add it again'
                   rule: 'self.type != oldSelf.type || (has(self.loadBalancerClass) ? has(oldSelf.loadBalancerClass) && self.loadBalancerClass == oldSelf.loadBalancerClass : !has(oldSelf.loadBalancerClass))'
               image:
-                description: The nodes' image. Without it a cluster runs the image of the operator that created it.
+                description: |-
+                  The nodes' image. Without it a cluster runs `status.defaultImage`: at first the operator's, later the last one
+                  with which it was ready.
                 nullable: true
                 pattern: ^\S+$
                 type: string
@@ -1226,7 +1228,8 @@ spec:
                 properties:
                   acceptDataLoss:
                     description: |-
-                      The name in `status.incident`. The slots that were lost in that incident, and in no other, come back empty.
+                      The name in `status.incident`. The slots that were lost in that incident, and in no other, come back empty
+                      or, with Replicated durability, from the best copy that is left.
                       An import whose source has lost most of its keys also gives a name for this field, in its message.
                     nullable: true
                     type: string

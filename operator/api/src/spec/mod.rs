@@ -156,7 +156,8 @@ pub struct RedisClusterSpec {
     /// The number of replicas beside each shard's primary.
     #[schemars(range(max = MAX_REPLICAS_PER_SHARD))]
     pub replicas_per_shard: u32,
-    /// The nodes' image. Without it a cluster runs the image of the operator that created it.
+    /// The nodes' image. Without it a cluster runs `status.defaultImage`: at first the operator's, later the last one
+    /// with which it was ready.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = r"^\S+$"))]
     pub image: Option<String>,
@@ -266,7 +267,8 @@ pub enum Durability {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Recovery {
-    /// The name in `status.incident`. The slots that were lost in that incident, and in no other, come back empty.
+    /// The name in `status.incident`. The slots that were lost in that incident, and in no other, come back empty
+    /// or, with Replicated durability, from the best copy that is left.
     /// An import whose source has lost most of its keys also gives a name for this field, in its message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accept_data_loss: Option<String>,
