@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Context as _;
-use slotwise_access::{Access, User};
+use slotwise_access::User;
 use slotwise_jobs::{
     Bucket, Credentials, Endpoint, Login, Member, Method, Nodes, Outcome, Place, Reason, Request, Source, Tls,
 };
@@ -132,16 +132,16 @@ impl Task {
     async fn perform(&self) -> Outcome {
         match self {
             Task::Backup { options, cluster } => {
-                slotwise_jobs::back_up(&cluster.nodes(User::Backup)?, &options.bucket()?).await
+                slotwise_jobs::back_up(&cluster.nodes(User::Backup), &options.bucket()?).await
             }
             Task::Restore { options, cluster, files } => {
-                slotwise_jobs::restore(&options.bucket()?, files, &cluster.nodes(User::Backup)?).await
+                slotwise_jobs::restore(&options.bucket()?, files, &cluster.nodes(User::Backup)).await
             }
             Task::Discard { options } => options.bucket()?.discard_backup().await,
             Task::Import { origin, cluster } => {
                 let method = if origin.scan { Method::Scan } else { Method::Follow };
                 let request = Request { method, attempt: origin.attempt, accepts_fewer_keys: origin.accept_fewer_keys };
-                slotwise_jobs::import(&origin.source()?, request, &cluster.nodes(User::Import)?).await
+                slotwise_jobs::import(&origin.source()?, request, &cluster.nodes(User::Import)).await
             }
         }
     }
@@ -170,12 +170,7 @@ impl Options {
 }
 
 impl Cluster {
-    fn nodes(&self, user: User) -> Outcome<Nodes> {
-        let access = match &self.access {
-            Some(folder) => Access::from_directory(folder, user)
-                .map_err(|error| Reason::CredentialsMissing.because(format_args!("for the nodes: {error}")))?,
-            None => Access::plain(None),
-        };
-        Ok(Nodes { members: self.members.clone(), access })
+    fn nodes(&self, user: User) -> Nodes {
+        Nodes { members: self.members.clone(), access_folder: self.access.clone(), user }
     }
 }

@@ -84,7 +84,7 @@ async fn copy(shard: &Shard, name: String, nodes: &Nodes, bucket: &Bucket) -> Ou
 }
 
 async fn pour(shard: &Shard, nodes: &Nodes, upload: &mut Upload<'_>) -> Outcome<(String, Totals)> {
-    let mut snapshot = Snapshot::of_shard(shard, &nodes.access).await?;
+    let mut snapshot = Snapshot::of_shard(shard, &nodes.access()?).await?;
     let mut scanner = Scanner::new();
     let check = |record: Record| match record {
         Record::Key(key) if !shard.slots.contains(Slot::of_key(key.name)) => {

@@ -29,7 +29,7 @@ pub async fn restore(bucket: &Bucket, plain_files: &[String], nodes: &Nodes) -> 
     }
 
     let layout = Layout::survey_all(nodes).await?;
-    let mut loader = Loader::connect(&layout, &nodes.access).await?;
+    let mut loader = Loader::connect(&layout, &nodes.access()?).await?;
     loader.check_database(content.highest_database).await?;
     let disputed = loader.load_functions(&content.libraries).await?;
     let mut summary = Summary::default();

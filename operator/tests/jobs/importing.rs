@@ -1,5 +1,6 @@
 //! An import ends with all that the source has, or it says why not. These tests play the operator's part.
 
+use slotwise_access::User;
 use slotwise_jobs::{Reason, Report, Stage};
 use slotwise_testkit::{
     Cluster, ClusterClient, Dataset, Peer, Port, Proxy, Server, Setup, Signal, command, samples, until,
@@ -195,6 +196,17 @@ fn cutover_waits_for_a_login_and_our_replicas_and_is_taken_back_for_a_late_write
     wait_for(&mut running, &one, |report| report.stage == Stage::Written);
     set_phase(&one, "off");
     assert!(running.outcome().is_err(), "it passed for whole while the source had a writer");
+}
+
+#[test]
+fn cutover_uses_the_password_that_our_nodes_have_by_then() {
+    let (redis, one) = (Server::start(Peer::Redis72, ""), target(1, 0));
+    redis.client().ok("SET a 1");
+    let mut running = Job::import(redis.port()).on(&one.nodes).start();
+    wait_for(&mut running, &one, is_level);
+    one[0].client().ok(format!("ACL SETUSER {} resetpass >secret-new", User::Import.name()));
+    running.change_file(&format!("access/{}", User::Import.password_key()), "secret-new");
+    cut_over(running, &one).assert_same(&Dataset::of(&redis));
 }
 
 #[test]

@@ -76,7 +76,7 @@ impl Import<'_> {
 /// Whether one of the processes that were filled no longer imports.
 pub async fn has_happened(layout: &Layout, nodes: &Nodes) -> bool {
     let asked = layout.shards.iter().map(async |shard| {
-        let info = Link::open(&shard.primary, &nodes.access).await.ok()?.info().await.ok()?;
+        let info = Link::open(&shard.primary, &nodes.access().ok()?).await.ok()?.info().await.ok()?;
         Some(info.text("run_id") == shard.run_id() && info.text("import_phase").is_empty())
     });
     join_all(asked).await.contains(&Some(true))

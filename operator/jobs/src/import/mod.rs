@@ -63,7 +63,7 @@ enum Opening {
 /// Succeeds if the nodes stop importing while it reports [`Stage::Done`].
 pub async fn import(source: &Source, request: Request, nodes: &Nodes) -> Outcome {
     let layout = Layout::survey_all(nodes).await?;
-    let mut loader = Loader::connect(&layout, &nodes.access).await?;
+    let mut loader = Loader::connect(&layout, &nodes.access()?).await?;
     loader.call_all(&["IMPORT", "BEGIN"], None).await?;
 
     let parts = source.survey().await?;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use slotwise_access::Access;
 use slotwise_plan::View;
 use slotwise_replication::ReplOffset;
 use slotwise_resp::{Slot, SlotSet};
@@ -50,9 +51,10 @@ struct Answer<'a> {
 
 impl Layout {
     pub async fn survey(nodes: &Nodes) -> Outcome<Layout> {
+        let access = nodes.access()?;
         let answers = stream::iter(&nodes.members).map(async |member| {
             let silent = |_| Err(unsteady("it does not answer").about(&member.name));
-            timeout(ANSWER_TIMEOUT, ask(member, nodes)).await.unwrap_or_else(silent)
+            timeout(ANSWER_TIMEOUT, ask(member, &access)).await.unwrap_or_else(silent)
         });
         let (mut primaries, mut replicas, mut absences) = (Vec::new(), Vec::new(), Vec::new());
         for answer in answers.buffered(ASKED_AT_ONCE).collect::<Vec<_>>().await {
@@ -103,8 +105,8 @@ impl Layout {
     }
 }
 
-async fn ask<'a>(member: &'a Member, nodes: &Nodes) -> Outcome<Answer<'a>> {
-    let mut link = Link::open(member, &nodes.access).await?;
+async fn ask<'a>(member: &'a Member, access: &Access) -> Outcome<Answer<'a>> {
+    let mut link = Link::open(member, access).await?;
     let info = link.info().await?;
     if info.text("loading") == "1" {
         return Err(unsteady("it is loading its data").about(&member.name));

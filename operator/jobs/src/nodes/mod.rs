@@ -7,20 +7,33 @@ mod loader;
 mod snapshot;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use slotwise_access::Access;
+use slotwise_access::{Access, User};
 
 pub(crate) use self::keys::{describe, keys_of};
 pub(crate) use self::layout::{Layout, Shard};
 pub(crate) use self::link::{Info, Link, SILENCE_TIMEOUT};
 pub(crate) use self::loader::{Entry, Loader};
 pub(crate) use self::snapshot::Snapshot;
+use crate::{Outcome, Reason};
 
 /// The members of one cluster, whatever their roles.
 pub struct Nodes {
     pub members: Vec<Member>,
-    pub access: Access,
+    /// With the keys of the Secret `NAME-access`. Without it, the nodes have no password and no TLS.
+    pub access_folder: Option<PathBuf>,
+    pub user: User,
+}
+
+impl Nodes {
+    /// Read anew each time, because a Job can outlast a password or a certificate.
+    pub(crate) fn access(&self) -> Outcome<Access> {
+        let Some(folder) = &self.access_folder else { return Ok(Access::plain(None)) };
+        Access::from_directory(folder, self.user)
+            .map_err(|error| Reason::CredentialsMissing.because(format_args!("for the nodes: {error}")))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
