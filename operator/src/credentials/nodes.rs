@@ -57,7 +57,9 @@ impl Credentials {
     /// sentinel: the name of its primary.
     pub(super) fn commands(&self, watched: Option<&str>) -> Vec<Command> {
         let users = self.users().map(|words| words.into_iter().fold(Command::new("ACL SETUSER"), Command::arg));
-        let dropped = self.accounts.dropped().map(|name| Command::new("ACL DELUSER").arg(name));
+        let delete = |name: &str| Command::new("ACL DELUSER").arg(name);
+        let unused = User::INTERNAL.into_iter().filter(|&user| self.passwords_of(user).is_empty());
+        let dropped = self.accounts.dropped().map(delete).chain(unused.map(|user| delete(user.name())));
         let set = |set: Command, (name, value): (&str, &str)| set.arg(name).arg(value);
         let (user, password) = self.login(User::Sentinel).unwrap_or_default();
         let settings = match watched {
@@ -76,10 +78,7 @@ impl Credentials {
 
     /// Each user's name and rules. Of passwords, nodes get only the hashes.
     fn users(&self) -> impl Iterator<Item = Vec<String>> {
-        let internal = User::INTERNAL.into_iter().map(|user| {
-            let passwords: BTreeSet<&str> = self.internal.accepted().filter_map(|it| it.password(user)).collect();
-            (user.name(), passwords, user.rules())
-        });
+        let internal = User::INTERNAL.into_iter().map(|user| (user.name(), self.passwords_of(user), user.rules()));
         let all = internal.filter(|(_, passwords, _)| !passwords.is_empty()).chain(self.accounts.all());
         all.map(|(name, passwords, rules)| {
             let hashes =
@@ -87,6 +86,10 @@ impl Credentials {
             let opening = [name, "reset", "on"].map(String::from);
             opening.into_iter().chain(hashes).chain(rules.split_ascii_whitespace().map(String::from)).collect()
         })
+    }
+
+    fn passwords_of(&self, user: User) -> BTreeSet<&str> {
+        self.internal.accepted().filter_map(|it| it.password(user)).collect()
     }
 
     fn directives(&self) -> Vec<(&'static str, &str)> {

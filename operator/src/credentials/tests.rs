@@ -155,6 +155,17 @@ fn generations_replace_what_was_generated_with_no_stage_at_odds_with_the_next() 
 }
 
 #[test]
+fn user_of_an_import_that_was_removed_goes_with_the_next_generation() {
+    let mut world = World::new(json!({"import": {"host": "old"}}));
+    let mut credentials = world.birth();
+    let deletion = slotwise_plan::Command::new("ACL DELUSER").arg(User::Import.name());
+    assert!(!credentials.commands(None).contains(&deletion));
+    (world.spec.import, world.spec.auth.internal_generation) = (None, 1);
+    world.settle(&mut credentials);
+    assert!(credentials.commands(None).contains(&deletion));
+}
+
+#[test]
 fn nodes_that_know_only_a_password_get_their_users_before_any_is_used() {
     let world = World::new(json!({}));
     let mut credentials =
