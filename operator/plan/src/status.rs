@@ -208,6 +208,10 @@ impl Judge<'_> {
         if let Some(member) = members().find(|member| !cluster.is_sound(member)) {
             return finding("WaitingForMember", format!("waiting, as {}", self.ailment(member)));
         }
+        // Only a pause keeps this step from being taken.
+        if let Some(step) = self.planner.configure_nodes().first() {
+            return finding(step.reason, &step.message);
+        }
         if let Some(hold) = self.goal.hold.as_ref().filter(|_| progress != Progress::default()) {
             return finding("Held", format!("changes wait for {hold}"));
         }

@@ -89,7 +89,7 @@ impl Planner<'_> {
         dead.map(|member| self.replace(member.id, &member.host, "it is lost, and its shard has another copy")).collect()
     }
 
-    pub(super) fn configure_nodes(self) -> Vec<Step> {
+    pub(crate) fn configure_nodes(self) -> Vec<Step> {
         let configure = |node: &Node| {
             let wanted = self.goal.live_config.iter().chain(&node.host.live_config);
             let stale = wanted.filter(|&(name, value)| node.state.config.get(name) != Some(value));

@@ -274,6 +274,14 @@ fn paused_cluster_is_judged_but_not_touched() {
 }
 
 #[test]
+fn paused_cluster_is_not_ready_while_a_node_lacks_a_directive() {
+    let mut scene = Scene::settled(3, 1);
+    (scene.goal.paused, scene.goal.live_config) = (true, [("hz".into(), "20".into())].into());
+    scene.check(&[]);
+    assert_eq!(scene.unready(), Some("Paused"));
+}
+
+#[test]
 fn cluster_is_not_ready_until_the_platform_sends_clients_to_every_member() {
     let mut scene = Scene::settled(3, 1);
     assert_eq!(scene.assess().unready(), None);
