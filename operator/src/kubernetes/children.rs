@@ -15,7 +15,7 @@ use slotwise_api::names;
 
 use super::cache::{self, Object, Store};
 use super::inventory::shard_of;
-use super::objects::Objects;
+use super::objects::{NO_POD, Objects};
 use super::{Context, external, network_policy};
 use crate::blueprint::digest;
 use crate::credentials::Credentials;
@@ -81,6 +81,13 @@ impl Children<'_> {
         }
         outcomes.push(external::apply(self, credentials).await);
         outcomes.into_iter().collect()
+    }
+
+    /// Whether the clients' Service, as it was last applied, waits for the data to be whole.
+    pub fn withholds_clients(self) -> bool {
+        let service = cache::get(&self.context.cache.services, &self.objects.namespace, &self.objects.name);
+        let selector = service.as_ref().and_then(|service| service.spec.as_ref()?.selector.as_ref());
+        selector.and_then(|selector| selector.get(names::SERVING_LABEL)).is_some_and(|value| value == NO_POD)
     }
 
     /// Applies a shard's StatefulSet, with the size that `resize` makes of its present one. A size of 0 deletes it.

@@ -8,7 +8,7 @@ use kube::api::{Patch, PatchParams};
 use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
-use slotwise_api::{RedisCluster, RedisClusterStatus, names};
+use slotwise_api::{RedisCluster, RedisClusterStatus, RestorePhase, names};
 use slotwise_plan::{Driver, Finding};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
@@ -124,11 +124,17 @@ impl Controller {
         // The intent is on record before anything is done.
         let restore = self.jobs.judge_restore(children, &self.status, &mut pass).await;
         let import = self.jobs.judge_import(children, &links, &self.status, &mut pass, &self.metrics.scope).await;
+        if blueprint.goal.paused && children.withholds_clients() {
+            let message = format!("paused while Service {} has no pods", objects.name);
+            pass.assessment.unavailable.get_or_insert(Finding { reason: "Paused", message });
+        }
         let fault = refused.as_ref().or(self.keeper.fault.as_ref()).or(self.failures.lasting());
         let mut status = report::status(&self.status, resource.metadata.generation, &blueprint, &pass, fault);
         status.credentials = credentials.status(&resource.spec);
         status.external_addresses =
             External::of(children, &credentials).map(External::first_addresses).unwrap_or_default();
+        // It is not available before the next pass, but blank nodes are a loss from now on.
+        status.formed |= restore.as_ref().is_some_and(|restore| restore.phase == RestorePhase::Completed);
         (status.restore, status.import) = (restore, import);
         self.jobs.tend(children, &self.status, &pass, &mut status, &self.metrics.scope).await;
         images::remember_proven(resource, &mut status);

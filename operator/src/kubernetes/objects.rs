@@ -10,6 +10,9 @@ use super::pod::{self, CONFIG_KEY};
 use super::{Options, sentinels};
 use crate::blueprint::{Blueprint, digest};
 
+/// No pod has this value of the serving label.
+pub const NO_POD: &str = "restoring";
+
 pub struct Objects<'a> {
     pub resource: &'a RedisCluster,
     pub blueprint: &'a Blueprint,
@@ -67,7 +70,7 @@ impl<'a> Objects<'a> {
 
     pub fn client_service(&self) -> Value {
         let mut selector = self.selector(None);
-        let serving = if self.blueprint.withholds_clients { "restoring" } else { "true" };
+        let serving = if self.blueprint.withholds_clients { NO_POD } else { "true" };
         selector.insert(names::SERVING_LABEL, serving.to_owned());
         json!({
             "metadata": self.metadata(self.name.clone(), None),

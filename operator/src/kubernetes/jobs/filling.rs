@@ -35,6 +35,12 @@ impl Scene<'_> {
         retry_time.is_some_and(|time| self.now < time.0)
             && generation == self.children.objects.resource.metadata.generation
     }
+
+    /// Whether this pass works against the cause of a failure: `spec.autoscale` makes room with no change of the spec.
+    pub(super) fn mends(&self, reason: Option<&str>) -> bool {
+        reason == Some(&Reason::DataWouldNotFit.to_string())
+            && self.pass.steps.iter().any(|step| step.reason == "MovingSlots")
+    }
 }
 
 impl Jobs {

@@ -150,12 +150,10 @@ impl Jobs {
         }
         let resource = scene.children.objects.resource;
         let is_early = scene.is_before(status.retry_time.as_ref(), status.observed_generation);
-        let has_failed_as = |reason: Reason| status.reason == Some(reason.to_string());
-        // `spec.autoscale` makes room with no change of the spec.
-        if has_failed_as(Reason::DataWouldNotFit) && scene.pass.steps.iter().any(|step| step.reason == "MovingSlots") {
+        if scene.mends(status.reason.as_deref()) {
             return Ok(ImportStatus { retry_time: None, ..status });
         }
-        let accepts_fewer_keys = has_failed_as(Reason::SourceShrank)
+        let accepts_fewer_keys = status.reason == Some(Reason::SourceShrank.to_string())
             && resource.spec.recovery.accept_data_loss == Some(loss_name(scene, status.attempts));
         match scene.obstacle_to_filling() {
             Some(obstacle) if status.attempts == 0 => {
@@ -228,13 +226,16 @@ impl Jobs {
             let message = format!("the copy may be out of date, as Job {name} is silent; delete it to start again");
             return ImportStatus { reason: Some("JobSilent".to_owned()), message, ..without_lag(status) };
         }
-        if report.stage == Stage::Done && idle_seconds <= FRESH_SECONDS && scene.pass.assessment.unavailable.is_none() {
+        // Nobody watches the source once it is completed, so that waits until the nodes can be told at once.
+        let is_paused = scene.children.objects.blueprint.goal.paused;
+        let may_complete = !is_paused && scene.pass.assessment.unavailable.is_none();
+        if may_complete && report.stage == Stage::Done && idle_seconds <= FRESH_SECONDS {
             return self.complete_import(scene, import, report.held_keys, report.remark, status);
         }
         if report.stage != Stage::Copying && status.phase == ImportPhase::Copying {
             self.note("ImportServing", "the copy is whole, and clients may read".to_owned());
         }
-        reported(import, scene.children.objects.blueprint.goal.paused, report, status)
+        reported(import, is_paused, report, status)
     }
 
     fn complete_import(

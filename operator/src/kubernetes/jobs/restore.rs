@@ -136,6 +136,9 @@ impl Jobs {
             Ok(source) => source,
             Err((reason, message)) => return waiting(phase, reason, message),
         };
+        if goes_on && scene.mends(status.reason.as_deref()) {
+            return Ok(RestoreStatus { retry_time: None, ..status });
+        }
         let generation = objects.resource.metadata.generation;
         let obstacle = scene.obstacle_to_filling();
         if goes_on && (scene.is_before(status.retry_time.as_ref(), status.observed_generation) || obstacle.is_some()) {

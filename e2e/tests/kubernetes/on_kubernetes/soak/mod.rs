@@ -5,6 +5,7 @@ mod backups;
 mod balancing;
 mod chaos;
 mod durability;
+mod filling;
 mod fitting;
 mod imports;
 mod monitoring;
