@@ -103,3 +103,32 @@ fn a_stream_whose_counts_have_passed_the_largest_integer_is_rebuilt_whole() {
     assert_eq!(client.text("XADD s 9-* a b"), "9-10");
     assert_eq!(client.int("XACK s g 2-1"), 1);
 }
+
+#[test]
+fn the_directory_changes_only_while_the_aof_is_off() {
+    let server = Server::start(NODE, "--appendonly yes --enable-protected-configs yes");
+    let (mut client, new) = (server.client(), server.dir().join("new"));
+    fs::create_dir(&new).unwrap();
+    let change = || command!["CONFIG", "SET", "dir", new.to_str().unwrap()];
+    client.ok("SET a 1");
+    assert!(client.error(change()).contains("turn appendonly off"));
+
+    client.ok("CONFIG SET appendonly no");
+    client.ok(change());
+    client.ok("CONFIG SET appendonly yes");
+    wait_for_background_work(&server);
+    assert_same_data(&server, &Setup::new(NODE).files_from(&new).directives("--appendonly yes").start());
+}
+
+#[test]
+fn a_shutdown_starts_no_first_rewrite_in_the_middle_of_a_script() {
+    let mut server = Server::start(NODE, "--busy-reply-threshold 1 --rdb-key-save-delay 1000000000");
+    let (mut stuck, mut client) = (server.client(), server.client());
+    client.run_all(["MSET a 1 b 2", "BGSAVE", "CONFIG SET appendonly yes"]);
+    stuck.send(["EVAL", "redis.call('SET', 'half', 1) while true do end", "0"]);
+    until("the script to be busy", || client.call("PING").as_str() != Some("PONG"));
+    client.send("SHUTDOWN NOSAVE");
+    assert!(server.wait_for_exit().success());
+    server.restart_with("--appendonly yes");
+    assert_eq!(server.client().int("EXISTS half"), 0);
+}

@@ -159,3 +159,29 @@ fn the_aof_cannot_be_switched_while_a_copy_loads_beside_the_old_data() {
     until("the load", || replica.info().int("async_loading") == 1);
     assert!(replica.client().error("CONFIG SET appendonly yes").starts_with("LOADING"));
 }
+
+#[test]
+fn a_full_sync_ends_a_rewrite_that_was_asked_for_with_the_aof_off() {
+    let (primary, mut replica) = (Server::start(NODE, ""), Server::start(NODE, "--rdb-key-save-delay 1000000000"));
+    replica.client().run_all(["MSET a 1 b 2", "BGREWRITEAOF", &format!("REPLICAOF 127.0.0.1 {}", primary.port())]);
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(replica.info().int("aof_rewrite_in_progress"), 0);
+    replica.stop();
+}
+
+#[test]
+fn a_full_sync_is_begun_again_after_a_shutdown_that_failed() {
+    let primary = Server::start(NODE, "--rdb-key-save-delay 1000000000");
+    primary.client().ok("MSET a 1 b 2");
+    let replica = Server::start(NODE, "");
+    let in_the_way = replica.dir().join("dump.rdb");
+    std::fs::create_dir(&in_the_way).unwrap();
+    replica.client().ok(command!["REPLICAOF", "127.0.0.1", primary.port()]);
+    until("the transfer to start", || replica.info().int("master_sync_in_progress") == 1);
+    replica.client().error("SHUTDOWN SAVE");
+
+    std::fs::remove_dir(in_the_way).unwrap();
+    primary.client().ok("CONFIG SET rdb-key-save-delay 0");
+    replica.wait_in_sync_with(&primary);
+    assert_same_data(&primary, &replica);
+}

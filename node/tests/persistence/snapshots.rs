@@ -154,3 +154,15 @@ fn restore_answers_as_redis_does() {
     }
     assert_eq!(ours.call("RESTORE other 0 nonsense"), oracle.call("RESTORE other 0 nonsense"));
 }
+
+#[test]
+fn a_save_follows_a_change_of_the_directory() {
+    let server = Server::start(NODE, "--enable-protected-configs yes --rdb-key-save-delay 1000000000");
+    let (mut client, new) = (server.client(), server.dir().join("new"));
+    fs::create_dir(&new).unwrap();
+    client.run_all(["MSET a 1 b 2", "BGSAVE"]);
+    client.ok(command!["CONFIG", "SET", "dir", new.to_str().unwrap(), "rdb-key-save-delay", 0]);
+    until("the save", || server.info().int("rdb_changes_since_last_save") == 0);
+    assert_eq!(fs::read_dir(server.dir()).unwrap().count(), 1, "a file was left behind");
+    assert_same_data(&server, &Setup::new(NODE).files_from(&new).start());
+}

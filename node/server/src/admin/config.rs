@@ -49,6 +49,9 @@ fn set(server: &mut Server, request: &mut Request) -> Outcome {
 }
 
 pub fn reconfigure(server: &mut Server, config: Config) -> Result<(), SetError> {
+    if config.dir != server.config.dir {
+        crate::persistence::leave_directory(server)?;
+    }
     let before = mem::replace(&mut server.config, config);
     for (done, part) in PARTS.iter().enumerate() {
         if let Err(error) = (part.reconfigure)(server, &before) {

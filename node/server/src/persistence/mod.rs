@@ -165,6 +165,22 @@ fn tick(server: &mut Server) {
     }
 }
 
+/// Before `dir` changes. Paths are relative to it, so a save or a sync that is under way has to begin again.
+pub fn leave_directory(server: &mut Server) -> Result<(), SetError> {
+    // The AOF's manifest lists files that would stay behind.
+    if server.config.appendonly || server.persistence.aof.rewrites.is_running() {
+        return Err(SetError::failed(
+            "dir",
+            "the AOF is in use: turn appendonly off, change dir, and turn it on again",
+        ));
+    }
+    server.persistence.saves.scheduled |= server.persistence.saves.is_running();
+    save::cancel(server);
+    receive::interrupt(server, "dir is changed");
+    server.host.disk.drain(Lane::Bulk);
+    Ok(())
+}
+
 fn reconfigure(server: &mut Server, _before: &Config) -> Result<(), SetError> {
     if server.persistence.loads.progress.is_none() {
         aof::follow_config(server)
@@ -234,7 +250,7 @@ pub fn finish(server: &mut Server, flags: ShutdownFlags) -> Result<(), String> {
     let is_whole = !server.persistence.is_loading() && !lacks_its_data(server);
     let must_save = flags.contains(ShutdownFlags::SAVE)
         || (!server.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE));
-    abort_receive(server);
+    receive::interrupt(server, "the node is shutting down");
     save::cancel(server);
     if server.persistence.feed.purpose() == Some(feed::Purpose::Sync) {
         feed::cancel(server);

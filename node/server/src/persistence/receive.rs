@@ -167,6 +167,13 @@ pub fn abort_receive(server: &mut Server) -> bool {
     was_replaced || server.persistence.receiver.awaits_data
 }
 
+/// Makes the sync fail, if one is under way, so that it is begun again if the node goes on.
+pub fn interrupt(server: &mut Server, cause: &str) {
+    if server.persistence.receiver.stage.is_some() {
+        fail(server, cause.to_owned());
+    }
+}
+
 pub fn poll(server: &mut Server) {
     // What a primary has in memory is the data, and stays so if it follows another later.
     server.persistence.receiver.awaits_data &= server.replication.is_replica();

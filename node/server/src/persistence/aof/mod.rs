@@ -244,8 +244,9 @@ pub fn settle(server: &mut Server) {
 
 /// Stops appending, and leaves the files as they are until a rewrite replaces them.
 pub fn start_over(server: &mut Server, gap: Gap) {
+    // `BGREWRITEAOF` works with the AOF off too.
+    close(server);
     if server.persistence.aof.state != State::Off {
-        close(server);
         server.persistence.aof.state = State::Incomplete(gap);
     }
 }
@@ -290,10 +291,13 @@ fn turn_off(server: &mut Server) {
 pub fn finish(server: &mut Server, may_rewrite: bool) -> Result<(), String> {
     // Only a rewrite makes up for a failed sync, and the last sync may be the first to fail.
     settle(server);
-    if may_rewrite && !server.scripting.is_running() {
+    // A rewrite that began now would hold half of a running script's writes.
+    let may_begin = may_rewrite && !server.scripting.is_running();
+    if may_begin {
         handle_trouble(server);
     }
-    if may_rewrite && matches!(server.persistence.aof.state, State::Incomplete(_)) {
+    let aof = &server.persistence.aof;
+    if matches!(aof.state, State::Incomplete(_)) && (may_begin || may_rewrite && aof.rewrites.is_running()) {
         tracing::info!("Finishing the initial AOF before exiting.");
         rewrite_now(server).map_err(|cause| format!("Writing initial AOF, can't exit: {cause}"))?;
     }
