@@ -61,6 +61,23 @@ fn a_primary_that_is_stopped_hands_over_and_loses_no_write() {
 }
 
 #[test]
+fn a_handover_ends_though_its_shutdown_is_called_off() {
+    let mut primary = Server::start(NODE, EPHEMERAL);
+    let mut client = primary.client();
+    client.ok("REPLICAOF NO ONE");
+    let mut replica = Server::start(NODE, &format!("{EPHEMERAL} --replicaof 127.0.0.1 {}", primary.port()));
+    replica.wait_in_sync_with(&primary);
+    replica.signal(Signal::Stop);
+    client.ok("SET a 1");
+    primary.signal(Signal::Term);
+    until("the handover", || primary.info().text("master_failover_state") == "waiting-for-sync");
+    client.ok("SHUTDOWN ABORT");
+    replica.kill();
+    client.ok("SET a 2");
+    assert!(primary.is_running());
+}
+
+#[test]
 fn the_primary_port_never_leads_to_a_replica() {
     let port = Port::reserve();
     let node = Server::start(NODE, &format!("{EPHEMERAL} --primary-port {}", port.number()));

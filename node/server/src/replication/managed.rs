@@ -117,6 +117,13 @@ pub fn leave(server: &mut Server) -> bool {
     false
 }
 
+/// A handover outlives a shutdown that is called off, and must still end: writes are paused until it does.
+pub fn poll(server: &mut Server) {
+    if !matches!(server.replication.departure, Departure::Staying) && !server.shutdown.has_begun() {
+        leave(server);
+    }
+}
+
 /// Whether a connection came in at `primary-port`, and must not be served now.
 pub fn is_misled(server: &Server, peer: &Peer) -> bool {
     let port = server.config.primary_port;

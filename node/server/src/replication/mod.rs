@@ -229,6 +229,7 @@ fn poll(server: &mut Server) {
     replica::poll(server);
     wait::poll(server);
     failover::poll(server);
+    managed::poll(server);
     primary::poll(server);
 }
 
