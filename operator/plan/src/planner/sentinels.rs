@@ -75,9 +75,13 @@ impl Planner<'_> {
     }
 
     /// It could do its part in a failover now.
-    pub fn is_sound_sentinel(self, sentinel: &Sentinel) -> bool {
+    fn can_vote(self, sentinel: &Sentinel) -> bool {
         let has_peers = sentinel.opinion.as_ref().is_ok_and(|opinion| opinion.peers + 1 >= SENTINEL_COUNT as usize);
-        self.knows_all(sentinel) && has_peers && sentinel.host.process == Process::Running && !sentinel.host.withheld
+        self.knows_all(sentinel) && has_peers && sentinel.host.process == Process::Running
+    }
+
+    pub fn is_sound_sentinel(self, sentinel: &Sentinel) -> bool {
+        self.can_vote(sentinel) && !sentinel.host.withheld
     }
 
     /// A replica that it remembers, and that is no member any more.
@@ -86,23 +90,26 @@ impl Planner<'_> {
         sentinel.opinion.as_ref().ok()?.replicas.iter().find(|&replica| members().all(|member| member != *replica))
     }
 
-    /// One at a time and only while all is sound, as each leaves the other two with no vote to spare.
+    /// One at a time and only while all can vote, as each leaves the other two with no vote to spare.
     pub(super) fn change_sentinel(self, sentinels: &Sentinels) -> Option<Step> {
-        let are_sound =
-            sentinels.members.iter().filter(|it| self.is_sound_sentinel(it)).count() >= SENTINEL_COUNT as usize;
-        if !are_sound || !self.is_whole() || !self.has_lingered() {
+        let can_vote = sentinels.members.iter().filter(|it| self.can_vote(it)).count() >= SENTINEL_COUNT as usize;
+        if !can_vote || !self.is_whole() || !self.has_lingered() {
             return None;
         }
-        sentinels.members.iter().find_map(|sentinel @ Sentinel { id, host, .. }| {
-            if wants_replacing(host) {
-                return Some(self.replace(*id, host, "on request"));
-            }
-            if host.outdated {
-                return Some(self.restart(*id, host, "the spec has changed"));
-            }
-            let ghost = self.ghost_of(sentinel)?;
-            let message = format!("having {} forget {ghost}, which is no member any more", self.name(*id));
-            Some(Step::new("Forgetting", message, Action::Forget { ghost: ghost.clone(), members: vec![*id] }))
-        })
+        // One that is not ready holds up the others, but not the restart that may mend it.
+        let all_are_ready = sentinels.members.iter().all(|it| !it.host.withheld);
+        sentinels.members.iter().filter(|it| all_are_ready || it.host.withheld).find_map(
+            |sentinel @ Sentinel { id, host, .. }| {
+                if wants_replacing(host) {
+                    return Some(self.replace(*id, host, "on request"));
+                }
+                if host.outdated {
+                    return Some(self.restart(*id, host, "the spec has changed"));
+                }
+                let ghost = self.ghost_of(sentinel)?;
+                let message = format!("having {} forget {ghost}, which is no member any more", self.name(*id));
+                Some(Step::new("Forgetting", message, Action::Forget { ghost: ghost.clone(), members: vec![*id] }))
+            },
+        )
     }
 }

@@ -115,6 +115,16 @@ fn a_roll_needs_a_majority_of_sentinels_and_takes_them_last_and_only_when_all_ar
 }
 
 #[test]
+fn a_roll_stops_at_a_sentinel_that_stays_unready_and_a_revert_takes_that_one_first() {
+    let mut scene = scene(&["primary", "0-0"], "0-0");
+    sentinels(&mut scene)[0].host.outdated = true;
+    sentinels(&mut scene)[1].host.withheld = true;
+    scene.check(&[]);
+    sentinels(&mut scene)[1].host.outdated = true;
+    scene.check(&["restart sentinel-1"]);
+}
+
+#[test]
 fn sentinels_forget_a_replica_that_was_removed() {
     let mut scene = scene(&["primary", "0-0"], "0-0");
     sentinels(&mut scene)[1].opinion.as_mut().unwrap().replicas.push(host_name("0-2"));
