@@ -23,11 +23,16 @@ fn view(access: &Access, node: &str) -> Result<Vec<NodeLine>, String> {
 /// Gives the primaries' slot counts.
 #[track_caller]
 pub fn assert_whole(access: &Access, shape: Shape) -> Vec<usize> {
+    or_fail(examine_once_reachable(access, shape))
+}
+
+#[track_caller]
+pub(crate) fn examine_once_reachable(access: &Access, shape: Shape) -> Result<Vec<usize>, String> {
     // Kubernetes takes a moment to route a Service to pods that have become ready.
     until_within(Duration::from_secs(10), "the cluster's address to answer", || {
         access.redis_cli(&format!("{} ping", entry(access)))
     });
-    or_fail(examine(access, shape))
+    examine(access, shape)
 }
 
 /// For after a fault, when the status may still describe the time before it.

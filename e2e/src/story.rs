@@ -5,7 +5,8 @@ use std::time::Instant;
 use serde_json::{Value, json};
 use slotwise_testkit::until_within;
 
-use crate::{Application, Deployment, LONGEST_CHANGE, Shape, Traffic, assert_whole, wait_whole};
+use crate::soundness::examine_once_reachable;
+use crate::{Application, Deployment, LONGEST_CHANGE, Shape, Status, Traffic, or_fail, wait_whole};
 
 /// A cluster with an application on it.
 pub struct Story<'a> {
@@ -112,6 +113,20 @@ fn settle(cluster: &dyn Deployment, shape: Shape) {
     let start = Instant::now();
     cluster.wait_ready();
     let seconds = start.elapsed().as_secs();
-    let slots = assert_whole(&cluster.access(), shape);
+    let primaries = |status: &Status| -> Vec<Value> {
+        (0..shape.shards).map(|shard| status.0["topology"][shard]["primary"].clone()).collect()
+    };
+    let slots = loop {
+        let before = primaries(&cluster.status());
+        let outcome = examine_once_reachable(&cluster.access(), shape);
+        // The nodes are asked one by one, and a calm cluster may hand a shard over meanwhile to even out its primaries.
+        let after = cluster.status();
+        let is_spreading = after.condition("Progressing")["reason"] == "SpreadingPrimaries";
+        if outcome.is_ok() || !is_spreading && primaries(&after) == before {
+            break or_fail(outcome);
+        }
+        println!("    a handover came between; checking again");
+        cluster.wait_ready();
+    };
     println!("    Ready after {seconds} s; slots {slots:?}; redis-cli --cluster check passes");
 }
