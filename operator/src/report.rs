@@ -24,7 +24,8 @@ pub fn status(
     let unready = alarm.or(assessment.unready());
     let has_slots = pass.seen.sentinels.is_none();
     let served = if has_slots { "every slot is served" } else { "the primary serves" };
-    let settled = "the spec is reached and every replica is in sync".to_owned();
+    let reached = if blueprint.goal.paused { "changes are paused" } else { "the spec is reached" };
+    let settled = format!("{reached} and every replica is in sync");
     let settled = blueprint.remarks.iter().fold(settled, |message, remark| format!("{message}; {remark}"));
     let condition = Conditions { last, generation };
     let conditions = vec![

@@ -21,7 +21,7 @@ fn a_promotion_waits_out_a_pause_and_a_protected_cluster_outlives_a_delete() {
     let replica = cluster.status().replica_of(0);
     kubectl.run("annotate rdc/demo slotwise.dev/paused=true");
     kubectl.run(&format!("annotate pod/{replica} slotwise.dev/promote=true"));
-    cluster.wait_for("the pause to show", |status| status.activity().contains("paused"));
+    cluster.wait_for("the pause to show", |status| status.condition("Progressing")["reason"] == "Paused");
     assert_eq!(cluster.status().replica_of(0), replica);
     kubectl.run("annotate rdc/demo slotwise.dev/paused-");
     cluster.wait_for("the promotion", |status| status.is("Ready") && status.primary_of(0) == replica);
