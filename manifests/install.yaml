@@ -489,7 +489,7 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               deletionProtection:
                 default: false
-                description: Makes the API server refuse to delete this resource, and so holds up the deletion of its namespace.
+                description: Makes the API server refuse to delete this resource. Deleting its namespace still deletes its pods and claims.
                 type: boolean
               durability:
                 default: Async

@@ -36,6 +36,8 @@ pub const REPLACE_ANNOTATION: &str = "slotwise.dev/replace";
 pub const PROMOTE_ANNOTATION: &str = "slotwise.dev/promote";
 /// What a fulfilled [`PROMOTE_ANNOTATION`] turns into: this primary is not moved to even out the workers.
 pub const PINNED_ANNOTATION: &str = "slotwise.dev/pinned";
+/// On a claim: the `spec.mode` of the cluster whose files it holds.
+pub const MODE_ANNOTATION: &str = "slotwise.dev/mode";
 /// `"true"` on a `RedisCluster` does what `spec.paused` does.
 pub const PAUSED_ANNOTATION: &str = "slotwise.dev/paused";
 /// A digest of everything about a pod that only a restart can change.

@@ -70,7 +70,8 @@ impl Children<'_> {
         let shards: Vec<u32> = sets.iter().filter_map(|set| shard_of(&**set)).collect();
         for &shard in &shards {
             if !self.is_current(&cache.stateful_sets, &objects.stateful_set(shard)) {
-                outcomes.push(self.apply_shard(shard, |size| size).await);
+                // Someone may have scaled it to 0, which is no reason to delete it.
+                outcomes.push(self.apply_shard(shard, |size| size.map_or(0, |size| size.max(1))).await);
             }
             outcomes.push(self.ensure(&cache.budgets, objects.budget(shard)).await);
         }
@@ -90,14 +91,15 @@ impl Children<'_> {
         selector.and_then(|selector| selector.get(names::SERVING_LABEL)).is_some_and(|value| value == NO_POD)
     }
 
-    /// Applies a shard's StatefulSet, with the size that `resize` makes of its present one. A size of 0 deletes it.
-    pub async fn apply_shard(self, shard: u32, resize: impl FnOnce(u32) -> u32) -> anyhow::Result<()> {
+    /// Applies a shard's StatefulSet, with the size that `resize` makes of its present one, if it exists.
+    /// A size of 0 deletes it.
+    pub async fn apply_shard(self, shard: u32, resize: impl FnOnce(Option<u32>) -> u32) -> anyhow::Result<()> {
         let mut wanted = self.objects.stateful_set(shard);
         let content = digest(wanted.to_string());
         // A size from the cache could undo a resize of a moment ago.
         let live = self.read::<StatefulSet>(name_of(&wanted)).await?;
         let spec = live.as_ref().and_then(|set| set.spec.as_ref());
-        let size = spec.and_then(|spec| spec.replicas).unwrap_or(0).unsigned_abs();
+        let size = spec.and_then(|spec| spec.replicas).map(i32::unsigned_abs);
         wanted["spec"]["replicas"] = match (resize(size), &live) {
             (0, Some(set)) => return self.delete(set, DeleteParams::background()).await,
             (0, None) => return Ok(()),

@@ -15,13 +15,13 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::children::{Applied, Children, NamespaceTerminating, explain};
-use super::claims::Expansion;
+use super::expansion::Expansion;
 use super::external::External;
 use super::jobs::Jobs;
 use super::keeper::{Keeper, Unborn};
 use super::objects::Objects;
 use super::platform::Kubernetes;
-use super::{Context, events, images};
+use super::{Context, claims, events, images};
 use crate::blueprint::Blueprint;
 use crate::links::Links;
 use crate::metrics::ClusterMetrics;
@@ -98,9 +98,13 @@ impl Controller {
 
         let applied = self.applied.clone();
         let children = Children { context: &context, objects: &objects, applied: &applied };
+        claims::check_inherited(children)?;
+        // First, and even in a pause: whoever has asked to retain the claims may delete the resource next.
+        let retention = claims::follow_retention(children).await;
         let credentials = self.keeper.credentials(children, &self.links).await?;
         // What the API server refuses must not keep the nodes from being repaired.
         let refused = if blueprint.goal.paused { None } else { children.apply(&credentials).await.err() };
+        let refused = refused.or(retention.err());
         if refused.as_ref().is_some_and(anyhow::Error::is::<NamespaceTerminating>) {
             bail!(NamespaceTerminating);
         }

@@ -9,6 +9,7 @@ mod claims;
 mod client;
 mod controller;
 mod events;
+mod expansion;
 mod external;
 mod images;
 mod inventory;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
-use slotwise_api::{RedisCluster, Retention, StorageKind, names};
+use slotwise_api::{RedisCluster, StorageKind, names};
 
 use super::pod::{self, CONFIG_KEY};
 use super::{Options, sentinels};
@@ -122,7 +122,6 @@ impl<'a> Objects<'a> {
     /// `Parallel` and `OnDelete`, because only the operator knows which member may be restarted when.
     pub fn stateful_set(&self, shard: u32) -> Value {
         let storage = &self.resource.spec.storage;
-        let when_deleted = if storage.retention == Retention::Delete { "Delete" } else { "Retain" };
         let mut set = json!({
             "metadata": self.metadata(names::shard(&self.name, shard), Some(shard)),
             "spec": {
@@ -132,20 +131,21 @@ impl<'a> Objects<'a> {
                 "revisionHistoryLimit": 2,
                 "selector": {"matchLabels": self.selector(Some(shard))},
                 "template": pod::template(self, shard),
-                "persistentVolumeClaimRetentionPolicy": {"whenDeleted": when_deleted, "whenScaled": "Retain"},
+                "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
             },
         });
         if storage.kind == StorageKind::Persistent {
-            // Claims have no owner. An Argo CD application that tracks by the instance label, and has the cluster's name,
-            // would take them for leftovers of its own.
-            let not_argos = json!({
+            // Retained claims have no owner. An Argo CD application that tracks by the instance label, and has the
+            // cluster's name, would take them for leftovers of its own.
+            let mut annotations = json!({
                 "argocd.argoproj.io/compare-options": "IgnoreExtraneous",
                 "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
             });
+            annotations[names::MODE_ANNOTATION] = json!(self.resource.spec.mode);
             let size =
                 if shard == names::SENTINEL_SHARD { sentinels::CLAIM_SIZE.into() } else { storage.size.to_string() };
             set["spec"]["volumeClaimTemplates"] = json!([{
-                "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard)), "annotations": not_argos},
+                "metadata": {"name": names::DATA_VOLUME, "labels": self.labels(Some(shard)), "annotations": annotations},
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": storage.storage_class_name,

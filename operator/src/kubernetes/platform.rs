@@ -40,7 +40,9 @@ impl Platform for Kubernetes<'_> {
 
     async fn change(&self, change: &Change) -> Result<(), Error> {
         let outcome = match *change {
-            Change::Grow { shard, size } => self.children.apply_shard(shard, |current| current.max(size)).await,
+            Change::Grow { shard, size } => {
+                self.children.apply_shard(shard, |current| current.unwrap_or(0).max(size)).await
+            }
             Change::Shrink { shard, size } => self.shrink(shard, size).await,
             Change::Restart { member, ref incarnation } => self.restart(member, incarnation).await,
             Change::Replace { member, ref incarnation } => self.replace(member, incarnation).await,
@@ -77,7 +79,7 @@ impl Platform for Kubernetes<'_> {
 impl Kubernetes<'_> {
     async fn shrink(&self, shard: u32, size: u32) -> anyhow::Result<()> {
         self.delete_claims(shard, size).await?;
-        self.children.apply_shard(shard, |current| current.min(size)).await?;
+        self.children.apply_shard(shard, |current| current.unwrap_or(0).min(size)).await?;
         // The StatefulSet makes a new claim for a pod that is still pending, and may just have done so.
         self.delete_claims(shard, size).await
     }

@@ -210,7 +210,7 @@ pub struct RedisClusterSpec {
     /// Stops the operator from changing or repairing anything. It still reports and labels pods, and nodes still fail
     /// over.
     pub paused: bool,
-    /// Makes the API server refuse to delete this resource, and so holds up the deletion of its namespace.
+    /// Makes the API server refuse to delete this resource. Deleting its namespace still deletes its pods and claims.
     pub deletion_protection: bool,
 }
 

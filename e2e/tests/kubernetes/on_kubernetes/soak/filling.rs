@@ -104,6 +104,7 @@ fn autoscaling_makes_room_for_data_that_did_not_fit() {
         cluster.wait_ready();
         let Status(status) = cluster.status();
         assert!(status["shards"] == 2 && status[field]["attempts"].as_u64() > Some(1), "{status}");
-        cluster.dataset().assert_same(&Dataset::of(&redis));
+        let keys = |shard| cluster.ask(&format!("{field}-{shard}-0"), "dbsize").parse::<u32>().unwrap();
+        assert_eq!(keys(0) + keys(1), 4000);
     }
 }

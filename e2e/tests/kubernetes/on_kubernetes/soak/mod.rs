@@ -4,6 +4,7 @@ mod autoscaling;
 mod backups;
 mod balancing;
 mod chaos;
+mod claims;
 mod durability;
 mod filling;
 mod fitting;
