@@ -208,6 +208,10 @@ fn stop_with_the_slots_on_offer(cluster: &Cluster) {
     let frozen = stop_in(cluster, "failover-paused").unwrap();
     wait_for_state(&cluster[TARGET], "failover-requested");
     until("the seal to be confirmed", || cluster[TARGET].info().int("blocked_clients") == 0);
+    // The answer may still wait for the target's replica or disk. It has left once later writes are answered.
+    let mut target = cluster[TARGET].client();
+    target.ok("SET c 1");
+    target.int("DEL c");
     cluster[TARGET].signal(Signal::Stop);
     cluster[frozen].signal(Signal::Cont);
     wait_for_state(&cluster[SOURCE], "failover-granted");
