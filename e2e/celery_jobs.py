@@ -24,6 +24,7 @@ app = Celery("jobs", broker=f"{url}/0")
 # A connection to a pod that is gone may never be closed, so whatever waits needs a limit.
 limits = {"socket_timeout": 5, "socket_connect_timeout": 2}
 app.conf.update(broker_transport_options=limits, broker_connection_max_retries=None)
+producer = app.connection_for_write()
 store: Any = redis.Redis.from_url(f"{url}/1", retry=None, **limits)
 
 
@@ -46,9 +47,12 @@ def watch_role(roles: set[str]) -> None:
 
 
 def send(batch: str, number: int, queue: str = "celery") -> bool:
+    global producer
     try:
-        task.apply_async((batch, number), queue=queue)
+        task.apply_async((batch, number), queue=queue, connection=producer)
     except PASSING_ERRORS:
+        # Once kombu has given up on a connection, its channel is closed, and using it again raises AttributeError.
+        producer = app.connection_for_write()
         return False
     return True
 
