@@ -157,6 +157,8 @@ fn an_ask_towards_a_new_shard_waits_only_on_connections_that_have_not_met_it() {
     let mut cluster = Cluster::start(NODE, 1, 0, NO_TIMEOUT);
     let new = cluster.join(Cluster::new_node(NODE, NO_TIMEOUT));
     let (mut met, mut unmet) = (cluster[0].client(), cluster[0].client());
+    // Only an import raises its epoch. Without that, the old owner's next ping could take the slot back.
+    cluster[new].client().ok(["CLUSTER", "SETSLOT", "12182", "IMPORTING", &cluster.id(0)]);
     let first_slot = ["CLUSTER", "SETSLOT", "12182", "NODE", &cluster.id(new)];
     [new, 0].iter().for_each(|&index| cluster[index].client().ok(first_slot));
     assert!(met.error("GET foo").starts_with("MOVED 12182 "));
