@@ -1,7 +1,5 @@
 //! Reading config files.
 
-use slotwise_config::Directive;
-
 use crate::{file, start, value};
 
 #[test]
@@ -79,7 +77,11 @@ fn lines_for_other_parts_are_kept_with_their_place() {
     assert_eq!(loaded.users[0].arguments, [&b"bob"[..], b"on", b">pw"]);
     assert_eq!(loaded.renamed_commands[0].error("no such command").to_string(), "a.conf line 2: no such command");
     assert_eq!(loaded.sentinel.len(), 1);
-    assert_eq!(loaded.warnings().collect::<Vec<_>>(), [Directive::find("io-threads").unwrap().warning().unwrap()]);
+    let warnings: Vec<_> = loaded.warnings().collect();
+    assert!(
+        matches!(&warnings[..], [only] if only.starts_with("The directive io-threads has no effect: ")),
+        "{warnings:?}"
+    );
 }
 
 #[test]
