@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use slotwise_testkit::until_within;
 
 use crate::soundness::examine_once_reachable;
-use crate::{Application, Deployment, LONGEST_CHANGE, Shape, Status, Traffic, or_fail, wait_whole};
+use crate::{Application, Deployment, LONGEST_CHANGE, Shape, Traffic, or_fail, wait_whole};
 
 /// A cluster with an application on it.
 pub struct Story<'a> {
@@ -113,20 +113,17 @@ fn settle(cluster: &dyn Deployment, shape: Shape) {
     let start = Instant::now();
     cluster.wait_ready();
     let seconds = start.elapsed().as_secs();
-    let primaries = |status: &Status| -> Vec<Value> {
-        (0..shape.shards).map(|shard| status.0["topology"][shard]["primary"].clone()).collect()
-    };
-    let slots = loop {
-        let before = primaries(&cluster.status());
-        let outcome = examine_once_reachable(&cluster.access(), shape);
+    let before = cluster.status();
+    let slots = or_fail(examine_once_reachable(&cluster.access(), shape).or_else(|fault| {
         // The nodes are asked one by one, and a calm cluster may hand a shard over meanwhile to even out its primaries.
         let after = cluster.status();
-        let is_spreading = after.condition("Progressing")["reason"] == "SpreadingPrimaries";
-        if outcome.is_ok() || !is_spreading && primaries(&after) == before {
-            break or_fail(outcome);
+        let has_moved = |shard| before.0["topology"][shard]["primary"] != after.0["topology"][shard]["primary"];
+        if after.condition("Progressing")["reason"] != "SpreadingPrimaries" && !(0..shape.shards).any(has_moved) {
+            return Err(fault);
         }
-        println!("    a handover came between; checking again");
+        println!("    a handover came between; checking once more");
         cluster.wait_ready();
-    };
+        examine_once_reachable(&cluster.access(), shape)
+    }));
     println!("    Ready after {seconds} s; slots {slots:?}; redis-cli --cluster check passes");
 }
