@@ -1,7 +1,7 @@
 //! A real S3 server that the pods of a namespace can reach, and backups into it.
 
 use serde_json::{Value, json};
-use slotwise_testkit::{Dataset, S3Server, until_within};
+use slotwise_testkit::{Dataset, S3Server, Server, until_within};
 
 use crate::{Kubectl, LONGEST_CHANGE};
 
@@ -53,5 +53,13 @@ impl Bucket {
     #[track_caller]
     pub fn dataset(&self, backup: &Value) -> Dataset {
         self.server.dataset(backup["s3"]["prefix"].as_str().expect("the backup has a folder"))
+    }
+
+    /// Saves a server's data here as a plain RDB file, and gives the `spec.restore` that loads it.
+    #[track_caller]
+    pub fn take_dump_of(&self, source: &Server) -> Value {
+        source.client().ok("SAVE");
+        self.server.put("redis/dump.rdb", &std::fs::read(source.dir().join("dump.rdb")).expect("it was just saved"));
+        json!({"s3": self.place("redis"), "files": ["dump.rdb"]})
     }
 }

@@ -17,9 +17,8 @@ fn a_backup_of_three_shards_under_load_restores_into_five() {
 
     let redis = Server::start(Peer::Redis72, "");
     samples::fill(&mut redis.client(), 1);
-    redis.client().run_all(["SELECT 11", "FLUSHDB", "SAVE"]);
-    bucket.server.put("redis/dump.rdb", &std::fs::read(redis.dir().join("dump.rdb")).unwrap());
-    let restore = json!({"s3": bucket.place("redis"), "files": ["dump.rdb"]});
+    redis.client().run_all(["SELECT 11", "FLUSHDB"]);
+    let restore = bucket.take_dump_of(&redis);
     let three = namespace.cluster("three");
     let mut spec = json!({"restore": restore, "backup": {"s3": bucket.place("kept/$(HOME)")}, "tls": {}});
     kubectl.run("create priorityclass backups --value 10 --preemption-policy Never");

@@ -18,12 +18,6 @@ fn import_of(redis: &Server, kubectl: &Kubectl) -> Value {
     json!({"host": kubectl.own_address(), "port": redis.port()})
 }
 
-fn restore_of(redis: &Server, bucket: &Bucket) -> Value {
-    redis.client().ok("SAVE");
-    bucket.server.put("redis/dump.rdb", &std::fs::read(redis.dir().join("dump.rdb")).unwrap());
-    json!({"s3": bucket.place("redis"), "files": ["dump.rdb"]})
-}
-
 /// Changes the spec, and gives the first status that has judged the change.
 fn change(cluster: &Resource, kubectl: &Kubectl, spec: &Value) -> Status {
     cluster.patch(spec);
@@ -37,7 +31,7 @@ fn a_restore_that_ends_in_a_pause_is_not_available_until_it_has_clients() {
     let namespace = namespace("paused-restore");
     let (cluster, kubectl) = (namespace.cluster("demo"), &namespace.kubectl);
     let (redis, bucket) = (redis_with(kubectl, 100, 10), Bucket::start(kubectl));
-    let restore = restore_of(&redis, &bucket);
+    let restore = bucket.take_dump_of(&redis);
     bucket.server.signal(Signal::Stop);
     cluster.apply(&json!({"shards": 1, "replicasPerShard": 0, "restore": restore}));
     cluster.wait_for("the restore to run", |status| status.0["restore"]["phase"] == "Running");
@@ -88,7 +82,7 @@ fn autoscaling_makes_room_for_data_that_did_not_fit() {
     let (redis, bucket) = (redis_with(kubectl, 4000, 25_000), Bucket::start(kubectl));
     let mut import = import_of(&redis, kubectl);
     import["cutover"] = json!(true);
-    let clusters = [("restore", restore_of(&redis, &bucket)), ("import", import)].map(|(field, source)| {
+    let clusters = [("restore", bucket.take_dump_of(&redis)), ("import", import)].map(|(field, source)| {
         let cluster = namespace.cluster(field);
         cluster.apply(&json!({
             "shards": 1,
